@@ -1,0 +1,7 @@
+//! Entry points for benchmarks and fuzz targets.
+
+pub mod http;
+pub mod policy;
+pub mod poller;
+pub mod rules;
+pub mod store;

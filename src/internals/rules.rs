@@ -1,0 +1,1 @@
+//! Benchmark and fuzz entry points: rules.
