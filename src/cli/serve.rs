@@ -1,0 +1,11 @@
+//! `millpond serve`.
+
+use super::Outcome;
+
+/// Run the cache
+#[derive(clap::Args)]
+pub(crate) struct Args {}
+
+pub(crate) fn run(_args: Args) -> Outcome {
+    Err("this command is not written yet".into())
+}

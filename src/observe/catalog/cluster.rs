@@ -1,0 +1,7 @@
+//! Metrics of the poller, prefetching, parents and siblings.
+
+use super::metrics;
+
+metrics! {
+    in Cluster;
+}
