@@ -1,0 +1,1 @@
+//! A seeded disk that tears, drops, reorders and flips writes.
