@@ -1,1 +1,3 @@
-//! The simulate layer.
+//! Trace simulation.
+
+pub(crate) mod polling;

@@ -1,0 +1,1 @@
+//! The polling comparison: what a polling server would save on a trace.
