@@ -1,14 +1,17 @@
 //! The command line: one file for each command.
 
+mod admin_client;
 mod completions;
 mod explain;
 mod origin;
 mod poller;
+mod purge;
 mod replay;
 mod serve;
 mod simulate;
 mod steer;
 mod store;
+mod top;
 mod warm;
 
 use std::error::Error;
@@ -33,6 +36,8 @@ struct CommandLine {
 enum Command {
     Serve(Box<serve::Args>),
     Explain(Box<explain::Args>),
+    Top(Box<top::Args>),
+    Purge(Box<purge::Args>),
     Warm(Box<warm::Args>),
     Store(Box<store::Args>),
     Steer(Box<steer::Args>),
@@ -48,6 +53,8 @@ impl Command {
         match self {
             Command::Serve(args) => serve::run(*args),
             Command::Explain(args) => explain::run(*args),
+            Command::Top(args) => top::run(*args),
+            Command::Purge(args) => purge::run(*args),
             Command::Warm(args) => warm::run(*args),
             Command::Store(args) => store::run(*args),
             Command::Steer(args) => steer::run(*args),
@@ -63,7 +70,7 @@ impl Command {
 /// Runs the command that the process was started with.
 pub fn run() -> ExitCode {
     let command = CommandLine::parse().command;
-    crate::observe::start_diagnostics();
+    crate::observe::start();
     match command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if reader_left(error.as_ref()) => ExitCode::SUCCESS,

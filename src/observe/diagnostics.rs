@@ -7,7 +7,7 @@ use tracing::level_filters::LevelFilter;
 const LEVEL_VARIABLE: &str = "MILLPOND_LOG";
 
 /// Sends `tracing` events to standard error, from the level that `MILLPOND_LOG` names (default `info`).
-pub(crate) fn start_diagnostics() {
+pub(super) fn start() {
     use tracing_subscriber::filter::Targets;
     use tracing_subscriber::prelude::*;
 

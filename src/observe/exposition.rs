@@ -10,6 +10,7 @@ use super::slots::Blocks;
 
 /// Every metric, summed over all threads, in the Prometheus text format.
 pub(crate) fn exposition() -> String {
+    super::process::refresh();
     let blocks = Blocks::all();
     let mut text = String::with_capacity(64 << 10);
     for family in catalog::families() {
@@ -58,7 +59,7 @@ fn write_series(text: &mut String, family: &Family, series: &Series, blocks: &Bl
     match family.kind {
         Kind::Counter => line(None, None, &blocks.sum(slot)),
         Kind::Gauge => line(None, None, &blocks.sum(slot).cast_signed()),
-        Kind::FloatCounter | Kind::Reading => line(None, None, &blocks.float_sum(slot)),
+        Kind::FloatCounter | Kind::Tally | Kind::Reading => line(None, None, &blocks.float_sum(slot)),
         Kind::Histogram => {
             let mut count = 0;
             for (bucket, &bound_us) in BOUNDS_US.iter().enumerate() {

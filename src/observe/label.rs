@@ -153,6 +153,8 @@ table_labels! {
     Shard as "shard" in SHARDS[512];
     /// A parent or sibling cache, by its address.
     Neighbour as "peer" in NEIGHBOURS[64];
+    /// The release that is running.
+    Version as "version" in VERSIONS[2];
 }
 
 impl Service {

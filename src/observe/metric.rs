@@ -14,6 +14,7 @@ use super::slots;
 pub(crate) enum Kind {
     Counter,
     FloatCounter,
+    Tally,
     Gauge,
     Reading,
     Histogram,
@@ -29,7 +30,7 @@ impl Kind {
 
     pub(super) fn type_name(self) -> &'static str {
         match self {
-            Kind::Counter | Kind::FloatCounter => "counter",
+            Kind::Counter | Kind::FloatCounter | Kind::Tally => "counter",
             Kind::Gauge | Kind::Reading => "gauge",
             Kind::Histogram => "histogram",
         }
@@ -85,6 +86,10 @@ kinds! {
     /// A sum of fractions that only grows: seconds, or cost.
     FloatCounter {
         add(amount: f64) => add_fraction;
+    }
+    /// A count that something else keeps, copied here.
+    Tally {
+        set(count: f64) => set_shared;
     }
     /// A level to which each thread contributes its share: `add` changes that share, `set` replaces it.
     Gauge {

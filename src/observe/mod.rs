@@ -6,9 +6,15 @@ mod diagnostics;
 mod exposition;
 mod label;
 mod metric;
+mod process;
 mod slots;
 
 pub(crate) use access_log::{AccessLog, Entry, LogFormat, LogSettings, LogTarget, LogWriter, Peer, Tag};
-pub(crate) use diagnostics::start_diagnostics;
 pub(crate) use exposition::exposition;
 pub(crate) use label::{Device, Neighbour, Service, Shard};
+
+/// To be called once, as the process starts.
+pub(crate) fn start() {
+    process::note_start();
+    diagnostics::start();
+}
