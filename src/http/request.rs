@@ -85,9 +85,9 @@ pub(crate) enum BadRequest {
     AmbiguousFraming,
     #[error("no transfer coding but chunked is supported")]
     TransferCoding,
-    #[error("the request line is longer than the limit of {0} bytes (limits.head-bytes)")]
+    #[error("the request line is longer than the limit of {0} bytes (limits.head-size)")]
     TargetTooLong(usize),
-    #[error("the request head is larger than the limit of {0} bytes (limits.head-bytes)")]
+    #[error("the request head is larger than the limit of {0} bytes (limits.head-size)")]
     HeadTooLarge(usize),
     #[error("the request has more than the limit of {0} fields (limits.fields)")]
     TooManyFields(usize),

@@ -17,7 +17,7 @@ pub(crate) enum BadResponse {
     AmbiguousFraming,
     #[error("the response uses a transfer coding that was not asked for")]
     TransferCoding,
-    #[error("the response head is larger than the limit of {0} bytes (limits.head-bytes)")]
+    #[error("the response head is larger than the limit of {0} bytes (limits.head-size)")]
     HeadTooLarge(usize),
     #[error("the response has more than the limit of {0} fields (limits.fields)")]
     TooManyFields(usize),
