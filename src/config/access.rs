@@ -13,8 +13,8 @@ const PRIVATE: [&str; 5] = ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "10
 pub(crate) struct Access {
     pub(crate) clients: Vec<IpNet>,
     pub(crate) purge_clients: Vec<IpNet>,
-    pub(crate) ports: Vec<RangeInclusive<u16>>,
-    pub(crate) connect_ports: Vec<RangeInclusive<u16>>,
+    pub(crate) ports: Ports,
+    pub(crate) connect_ports: Ports,
     /// Private, link-local and own addresses that every client may reach all the same.
     pub(crate) destinations: Vec<IpNet>,
 }
@@ -24,12 +24,34 @@ impl Access {
         let networks = |texts: &[&str]| texts.iter().flat_map(|text| parse::network(text)).collect();
         let loopback_and_private = [&LOOPBACK[..], &PRIVATE].concat();
         Ok(Self {
-            clients: table.list("clients", parse::network)?.unwrap_or_else(|| networks(&loopback_and_private)),
-            purge_clients: table.list("purge-clients", parse::network)?.unwrap_or_else(|| networks(&LOOPBACK)),
-            ports: table.list("ports", parse::ports)?.unwrap_or(vec![80..=80, 443..=443, 1024..=u16::MAX]),
-            connect_ports: table.list("connect-ports", parse::ports)?.unwrap_or(vec![443..=443]),
+            clients: table
+                .list("clients", parse::network)?
+                .unwrap_or_else(|| networks(&loopback_and_private)),
+            purge_clients: table
+                .list("purge-clients", parse::network)?
+                .unwrap_or_else(|| networks(&LOOPBACK)),
+            ports: Ports::read(table, "ports", &[80..=80, 443..=443, 1024..=u16::MAX])?,
+            connect_ports: Ports::read(table, "connect-ports", &[443..=443])?,
             destinations: table.list("destinations", parse::network)?.unwrap_or_default(),
         })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Ports {
+    ranges: Vec<RangeInclusive<u16>>,
+    /// Until the operator sets the list, loopback clients may reach loopback origins on any port.
+    pub(crate) exempts_loopback: bool,
+}
+
+impl Ports {
+    fn read(table: &Table, key: &str, default: &[RangeInclusive<u16>]) -> Result<Self, Error> {
+        let ranges = table.list(key, parse::ports)?;
+        Ok(Self { exempts_loopback: ranges.is_none(), ranges: ranges.unwrap_or_else(|| default.into()) })
+    }
+
+    pub(crate) fn contains(&self, port: u16) -> bool {
+        self.ranges.iter().any(|range| range.contains(&port))
     }
 }
 

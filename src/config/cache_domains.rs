@@ -39,14 +39,17 @@ struct Service {
 }
 
 pub(super) fn read(root: &Table, services: &mut Services) -> Result<(), Error> {
-    let (Some(path), chosen) = (root.path("cache-domains")?, root.list("cache-domains-services", parse::name)?)
+    let (Some(path), chosen) =
+        (root.path("cache-domains")?, root.list("cache-domains-services", parse::name)?)
     else {
         return Ok(());
     };
     let index_path = if path.is_file() { path } else { path.join(INDEX_FILE) };
     let index = text::read(&index_path).map_err(|error| root.error("cache-domains", error))?;
     let mut listed = serde_json::from_str::<Index>(&index)
-        .map_err(|cause| Error::at_line(&index_path, cause.line(), format!("{cause}; restore it from cache-domains")))?
+        .map_err(|cause| {
+            Error::at_line(&index_path, cause.line(), format!("{cause}; restore it from cache-domains"))
+        })?
         .cache_domains;
     if let Some(chosen) = chosen {
         let names: Vec<_> = listed.iter().map(|service| service.name.as_str()).collect();
@@ -68,7 +71,8 @@ fn add(service: &Service, index_path: &Path, services: &mut Services) -> Result<
     for file in &service.domain_files {
         let path = index_path.with_file_name(file);
         for (number, line) in text::lines(&text::read(&path)?) {
-            let wrong = |remedy| Error::at_line(&path, number, format!("{} is no host; {remedy}", quoted(line)));
+            let wrong =
+                |remedy| Error::at_line(&path, number, format!("{} is no host; {remedy}", quoted(line)));
             hosts.push(HostPattern::parse(line).map_err(wrong)?);
         }
     }
@@ -80,7 +84,11 @@ fn add(service: &Service, index_path: &Path, services: &mut Services) -> Result<
         services.rules.push(Rule { hosts, steer: false, actions: never_cache, ..common.clone() });
     }
     let common = Rule { mirrors: vec![group.clone()], ..common };
-    services.rules.push(Rule { paths: CHANGING_PATHS.map(Into::into).into(), actions: never_cache, ..common.clone() });
+    services.rules.push(Rule {
+        paths: CHANGING_PATHS.map(Into::into).into(),
+        actions: never_cache,
+        ..common.clone()
+    });
     services.rules.push(Rule {
         drop_query: Some(vec!["*".into()]),
         actions: Actions {

@@ -2,7 +2,6 @@
 //! lower-case ASCII, international names as punycode, no final dot, IPv6 addresses in brackets.
 
 use std::borrow::Cow;
-use std::fmt;
 use std::net::Ipv6Addr;
 
 use super::text::SAVE_AS_UTF8;
@@ -16,7 +15,10 @@ pub(crate) fn host(text: &str) -> Result<Cow<'_, str>, String> {
     if text.contains(':') {
         let address = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
         let address: Ipv6Addr = address.parse().map_err(|_| REMEDY)?;
-        return Ok(address.to_ipv4_mapped().map_or_else(|| format!("[{address}]"), |v4| v4.to_string()).into());
+        return Ok(address
+            .to_ipv4_mapped()
+            .map_or_else(|| format!("[{address}]"), |v4| v4.to_string())
+            .into());
     }
     if text.contains(char::REPLACEMENT_CHARACTER) {
         return Err(SAVE_AS_UTF8.into());
@@ -82,33 +84,10 @@ impl HostPattern {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) enum Scheme {
-    #[default]
-    Http,
-    Https,
-}
-
-impl Scheme {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Http => "http",
-            Self::Https => "https",
-        }
-    }
-
-    pub(crate) fn default_port(self) -> u16 {
-        match self {
-            Self::Http => 80,
-            Self::Https => 443,
-        }
-    }
-}
-
 /// The server behind a reverse proxy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Origin {
-    pub(crate) scheme: Scheme,
+    pub(crate) tls: bool,
     pub(crate) host: String,
     pub(crate) port: u16,
     /// Put before every path. Empty, or with a `/` at its start and none at its end.
@@ -119,26 +98,20 @@ impl Origin {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         const REMEDY: &str = r#"write a URL such as "http://192.0.2.1:8080" or "https://origin.example.com""#;
         let url = url::Url::parse(text).map_err(|_| REMEDY)?;
-        let scheme = match url.scheme() {
-            "http" => Scheme::Http,
-            "https" => Scheme::Https,
+        let tls = match url.scheme() {
+            "http" => false,
+            "https" => true,
             _ => return Err(REMEDY.into()),
         };
         if !url.username().is_empty() || url.query().is_some() || url.fragment().is_some() {
             return Err("leave out the user, the query and the fragment".into());
         }
         Ok(Self {
-            scheme,
+            tls,
             host: host(url.host_str().ok_or(REMEDY)?).map_err(|_| REMEDY)?.into_owned(),
-            port: Some(url.port().unwrap_or(scheme.default_port())).filter(|port| *port > 0).ok_or(REMEDY)?,
+            port: url.port_or_known_default().filter(|port| *port > 0).ok_or(REMEDY)?,
             base_path: url.path().trim_end_matches('/').into(),
         })
-    }
-}
-
-impl fmt::Display for Origin {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}://{}:{}{}", self.scheme.name(), self.host, self.port, self.base_path)
     }
 }
 
@@ -160,7 +133,8 @@ mod tests {
 
     #[test]
     fn what_is_no_host_is_refused() {
-        for wrong in ["", ".", "a..b", "a b", "a.example/x", "a.example:80", "ad*.example", "caf\u{fffd}.fr"] {
+        for wrong in ["", ".", "a..b", "a b", "a.example/x", "a.example:80", "ad*.example", "caf\u{fffd}.fr"]
+        {
             assert!(host(wrong).is_err(), "{wrong}");
         }
     }

@@ -24,7 +24,7 @@ pub(crate) struct Limits {
 
 impl Limits {
     pub(super) fn read(table: &Table) -> Result<Self, Error> {
-        let head_bytes = table.value("head-size", parse::size_within(KIB..=64 * KIB))?;
+        let head_bytes = table.value("head-bytes", parse::size_within(KIB..=64 * KIB))?;
         let per_client = table.value("connections-per-client", parse::number(1..=10_000_000))?;
         let transit_bytes = table.value("transit-memory", parse::size_within(4 * MIB..=u64::MAX))?;
         Ok(Self {
@@ -35,7 +35,9 @@ impl Limits {
             connections: table.value("connections", parse::number(1..=10_000_000))?.unwrap_or(200_000),
             connections_per_client: per_client.unwrap_or(2048),
             limits_loopback: per_client.is_some(),
-            read_ahead_bytes: table.value("read-ahead", parse::size_within(0..=1024 * MIB))?.unwrap_or(16 * MIB),
+            read_ahead_bytes: table
+                .value("read-ahead", parse::size_within(0..=1024 * MIB))?
+                .unwrap_or(16 * MIB),
             abandoned_fill_bytes: table.value("abandoned-fill", parse::size)?.unwrap_or(256 * MIB),
             transit_bytes: transit_bytes.unwrap_or(256 * MIB),
         })

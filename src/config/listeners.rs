@@ -130,7 +130,11 @@ pub(super) fn read_sites(root: &Table) -> Result<Vec<Site>, Error> {
             return Err(table.error("hosts", format!("an earlier site has {}; keep one", taken.name)));
         }
         let origin = table.required("origin", Origin::parse)?;
-        sites.push(Site { hosts, origin, keep_host: table.value("keep-host", parse::boolean)?.unwrap_or(true) });
+        sites.push(Site {
+            hosts,
+            origin,
+            keep_host: table.value("keep-host", parse::boolean)?.unwrap_or(true),
+        });
     }
     let keep_host = root.value("keep-host", parse::boolean)?.unwrap_or(false);
     let origin = root.value("origin", Origin::parse)?;

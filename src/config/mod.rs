@@ -21,11 +21,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub(crate) use self::access::{Access, Traffic};
+pub(crate) use self::access::{Access, Ports, Traffic};
 pub(crate) use self::cluster::*;
 pub(crate) use self::error::{Error, quoted};
 pub(crate) use self::flags::ServeArgs;
-pub(crate) use self::host::{HostPattern, Origin, Scheme, Scope};
+pub(crate) use self::host::{HostPattern, Origin, Scope};
 pub(crate) use self::limits::{Limits, Timeouts};
 pub(crate) use self::listeners::{Certificate, Listener, Mode, Site};
 pub(crate) use self::policy::*;

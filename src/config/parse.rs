@@ -119,7 +119,8 @@ pub(crate) fn ports(text: &str) -> Result<RangeInclusive<u16>, String> {
 
 /// CPU numbers in the kernel's list form, `0-3,8`.
 pub(crate) fn cpus(text: &str) -> Result<Vec<usize>, String> {
-    let spans = text.split(',').map(|part| span(part).filter(|cpus: &RangeInclusive<_>| *cpus.end() < MAX_CPUS));
+    let spans =
+        text.split(',').map(|part| span(part).filter(|cpus: &RangeInclusive<_>| *cpus.end() < MAX_CPUS));
     let spans: Option<Vec<_>> = spans.collect();
     spans
         .map(|spans| spans.into_iter().flatten().collect())

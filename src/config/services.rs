@@ -88,7 +88,9 @@ impl Profile {
     fn file(self) -> (&'static str, &'static str) {
         match self {
             Self::Steam => ("profiles/steam.toml", include_str!("profiles/steam.toml")),
-            Self::WindowsUpdate => ("profiles/windows-update.toml", include_str!("profiles/windows-update.toml")),
+            Self::WindowsUpdate => {
+                ("profiles/windows-update.toml", include_str!("profiles/windows-update.toml"))
+            }
             Self::Xbox => ("profiles/xbox.toml", include_str!("profiles/xbox.toml")),
             Self::Playstation => ("profiles/playstation.toml", include_str!("profiles/playstation.toml")),
             Self::Blizzard => ("profiles/blizzard.toml", include_str!("profiles/blizzard.toml")),
@@ -119,10 +121,24 @@ impl Services {
         for name in groups.keys() {
             if !services.rules.iter().any(|rule| rule.mirrors.contains(&name)) {
                 let (source, service) = (groups.source(), Some(name.clone()));
-                services.rules.push(Rule { source, service, mirrors: vec![name], steer: true, ..Rule::default() });
+                services.rules.push(Rule {
+                    source,
+                    service,
+                    mirrors: vec![name],
+                    steer: true,
+                    ..Rule::default()
+                });
             }
         }
         Ok(services)
+    }
+
+    /// The origins in the groups that `rule` names, each with its group.
+    pub(crate) fn mirrors_of<'s>(&'s self, rule: &'s Rule) -> impl Iterator<Item = (&'s str, &'s Mirror)> {
+        let members = |group: &'s String| {
+            self.mirrors.get(group).into_iter().flatten().map(|mirror| (&**group, mirror))
+        };
+        rule.mirrors.iter().flat_map(members)
     }
 
     fn add(&mut self, root: &Table) -> Result<(), Error> {
@@ -149,8 +165,11 @@ impl Mirror {
         };
         let is_plain = folder.bytes().all(|byte| byte.is_ascii_graphic() && !b"*?#".contains(&byte));
         match (HostPattern::parse(host), port) {
-            (Ok(host), Some(port)) if is_plain => Ok(Self { host, port, folder: folder.trim_end_matches('/').into() }),
-            _ => Err(r#"write host[:port][/folder], such as "mirror.example.net/debian" or "*.cdn.example""#.into()),
+            (Ok(host), Some(port)) if is_plain => {
+                Ok(Self { host, port, folder: folder.trim_end_matches('/').into() })
+            }
+            _ => Err(r#"write host[:port][/folder], such as "mirror.example.net/debian" or "*.cdn.example""#
+                .into()),
         }
     }
 }
@@ -171,7 +190,9 @@ impl Rule {
             paths: condition(table, "paths", path_pattern)?,
             agents: condition(table, "agents", parse::text)?,
             steer: table.value("steer", parse::boolean)?.unwrap_or(true),
-            drop_query: table.list("drop-query", query_pattern)?.map(|names| names.into_iter().flatten().collect()),
+            drop_query: table
+                .list("drop-query", query_pattern)?
+                .map(|names| names.into_iter().flatten().collect()),
             actions: Actions {
                 cache: table.value("cache", parse::boolean)?,
                 share: table.value("share", parse::boolean)?,
@@ -194,7 +215,11 @@ impl Rule {
 }
 
 /// An empty list would turn a rule for nothing into a rule for everything.
-fn condition<T>(table: &Table, key: &str, parser: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, Error> {
+fn condition<T>(
+    table: &Table,
+    key: &str,
+    parser: impl Fn(&str) -> Result<T, String>,
+) -> Result<Vec<T>, Error> {
     match table.list(key, parser)? {
         Some(items) if items.is_empty() => Err(table.error(key, "name at least one, or leave the key out")),
         items => Ok(items.unwrap_or_default()),

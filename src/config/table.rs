@@ -205,7 +205,8 @@ impl Table {
         let asked = self.0.asked.borrow();
         if known.iter().any(|name| name == key) {
             "move it above the first [section] line".into()
-        } else if let Some(section) = known.iter().find_map(|name| name.strip_suffix(key)?.strip_suffix('.')) {
+        } else if let Some(section) = known.iter().find_map(|name| name.strip_suffix(key)?.strip_suffix('.'))
+        {
             format!("move it into the section [{section}]")
         } else if let Some(name) = nearest(key, asked.iter().map(String::as_str)) {
             format!("did you mean {}{name}?", self.0.prefix)

@@ -62,7 +62,8 @@ pub(crate) fn encoding_of(start: &[u8]) -> (&'static Encoding, usize) {
 /// The lines that say something, each with its number, trimmed and without its `#` comment.
 pub(crate) fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     // Joining files leaves byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
-    let is_blank = |character: char| character.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(character);
+    let is_blank =
+        |character: char| character.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(character);
     (1..)
         .zip(text.lines())
         .map(move |(number, line)| {
