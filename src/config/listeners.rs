@@ -35,6 +35,8 @@ impl Mode {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Listener {
     pub(crate) address: SocketAddr,
+    /// An IPv6 listener takes IPv4 too, unless another listener has that port for IPv4.
+    pub(crate) only_v6: bool,
     pub(crate) mode: Mode,
     pub(crate) tls: bool,
     /// The peers that must, and alone may, begin with a PROXY header. Empty if none is expected.
@@ -50,6 +52,7 @@ impl Listener {
     fn plain(address: SocketAddr, mode: Mode) -> Self {
         Self {
             address,
+            only_v6: false,
             mode,
             tls: false,
             proxy_protocol_from: Vec::new(),
@@ -62,15 +65,15 @@ impl Listener {
     fn read(table: &Table, usual_mode: Mode, has_certificates: bool) -> Result<Self, Error> {
         let address = table.required("address", parse::address)?;
         let mode = table.value("mode", parse::choice)?.unwrap_or(usual_mode);
+        let plain = Self::plain(address, mode);
         let origin_port = table.value("origin-port", parse::number(1..=u16::MAX))?;
         let listener = Self {
             tls: table.value("tls", parse::boolean)?.unwrap_or(false),
             proxy_protocol_from: table.list("proxy-protocol-from", parse::network)?.unwrap_or_default(),
             clients: table.list("clients", parse::network)?,
             keep_client_address: table.value("keep-client-address", parse::boolean)?.unwrap_or(false),
-            origin_port: origin_port.unwrap_or(Self::plain(address, mode).origin_port),
-            address,
-            mode,
+            origin_port: origin_port.unwrap_or(plain.origin_port),
+            ..plain
         };
         if mode == Mode::Reverse && usual_mode != Mode::Reverse {
             Err(table.error("mode", "say where requests go, with origin or a [[site]]"))
@@ -108,6 +111,11 @@ pub(super) fn read(root: &Table, has_sites: bool, has_certificates: bool) -> Res
     }
     if listeners.is_empty() {
         listeners.push(Listener::plain(DEFAULT_ADDRESS.into(), usual_mode));
+    }
+    let v4 = listeners.iter().map(|listener| listener.address).filter(SocketAddr::is_ipv4);
+    let v4_ports: Vec<_> = v4.map(|address| address.port()).collect();
+    for listener in &mut listeners {
+        listener.only_v6 = v4_ports.contains(&listener.address.port());
     }
     Ok(listeners)
 }

@@ -11,6 +11,7 @@ pub(crate) mod host;
 mod limits;
 mod listeners;
 pub(crate) mod parse;
+pub(crate) mod pem;
 mod policy;
 mod services;
 mod store;
