@@ -127,7 +127,8 @@ impl Tunnel<'_> {
         TUNNEL_BYTES.add(direction, count as u64);
         if direction == Direction::ToClient {
             self.to_client_bytes.update(|bytes| bytes + count as u64);
-            wait = self.traffic.pace_client(self.client, count, now).max(self.traffic.pace_upstream(count, now));
+            wait =
+                self.traffic.pace_client(self.client, count, now).max(self.traffic.pace_upstream(count, now));
         }
         self.last_active.set(self.last_active.get().max(now + wait));
         if !wait.is_zero() {
@@ -149,7 +150,8 @@ pub(crate) async fn server_name(client: &mut Conn, patience: Duration) -> Option
         if client.reader.input().len() == seen_bytes && client.reader.fill_by(deadline).await.ok()? == 0 {
             break;
         }
-        seen_bytes += acceptor.read_tls(&mut &client.reader.input()[seen_bytes..]).ok().filter(|count| *count > 0)?;
+        seen_bytes +=
+            acceptor.read_tls(&mut &client.reader.input()[seen_bytes..]).ok().filter(|count| *count > 0)?;
         if let Some(accepted) = acceptor.accept().ok()? {
             return accepted.client_hello().server_name().map(Into::into);
         }

@@ -133,7 +133,8 @@ impl Sources {
         options.max_active_requests = 2 * MAX_NAMES_IN_FLIGHT;
         options.positive_max_ttl = Some(MAX_TTL);
         options.negative_max_ttl = Some(Duration::from_secs(30));
-        let dns = TokioResolver::builder_with_config(servers, TokioRuntimeProvider::default()).with_options(options);
+        let dns = TokioResolver::builder_with_config(servers, TokioRuntimeProvider::default())
+            .with_options(options);
         Ok(Self {
             hosts: settings.hosts_file.as_deref().map(read_hosts).transpose()?.unwrap_or_default(),
             dns: dns.build().map_err(|cause| config::Error::new(format!("cannot set up DNS: {cause}")))?,
@@ -148,7 +149,8 @@ impl Sources {
             return Some(Ok(addresses.clone()));
         }
         let place = self.place_of(name).load();
-        let recent = place.as_ref().filter(|recent| recent.name == name && Instant::now() < recent.valid_until)?;
+        let recent =
+            place.as_ref().filter(|recent| recent.name == name && Instant::now() < recent.valid_until)?;
         Some(recent.answer.clone())
     }
 
@@ -158,12 +160,15 @@ impl Sources {
 
     async fn query(self: Arc<Self>, name: String) -> Arc<Recent> {
         let failure = |error| (Err(error), Instant::now() + FAILURE_TTL);
-        let (answer, valid_until) = match tokio::time::timeout(self.patience, self.dns.lookup_ip(&*name)).await {
-            Ok(Ok(found)) if found.iter().next().is_some() => (Ok(interleave(found.iter())), found.valid_until()),
-            Ok(Err(hickory_resolver::net::NetError::Timeout)) | Err(_) => failure(Error::TimedOut),
-            Ok(Err(cause)) if !cause.is_no_records_found() => failure(Error::Failed),
-            Ok(_) => failure(Error::NotFound),
-        };
+        let (answer, valid_until) =
+            match tokio::time::timeout(self.patience, self.dns.lookup_ip(&*name)).await {
+                Ok(Ok(found)) if found.iter().next().is_some() => {
+                    (Ok(interleave(found.iter())), found.valid_until())
+                }
+                Ok(Err(hickory_resolver::net::NetError::Timeout)) | Err(_) => failure(Error::TimedOut),
+                Ok(Err(cause)) if !cause.is_no_records_found() => failure(Error::Failed),
+                Ok(_) => failure(Error::NotFound),
+            };
         let result = match answer {
             Ok(_) => Lookup::Found,
             Err(Error::NotFound) => Lookup::NotFound,
@@ -193,13 +198,20 @@ fn servers(chosen: &[SocketAddr]) -> (ResolverConfig, ResolverOpts) {
 /// Alternates the families, so that one which is broken here cannot use up every attempt.
 fn interleave(found: impl Iterator<Item = IpAddr>) -> Addresses {
     let (v4, v6): (Vec<_>, Vec<_>) = found.map(|address| address.to_canonical()).partition(IpAddr::is_ipv4);
-    (0..MAX_ADDRESSES).flat_map(|index| [v4.get(index), v6.get(index)]).flatten().take(MAX_ADDRESSES).copied().collect()
+    (0..MAX_ADDRESSES)
+        .flat_map(|index| [v4.get(index), v6.get(index)])
+        .flatten()
+        .take(MAX_ADDRESSES)
+        .copied()
+        .collect()
 }
 
 fn read_hosts(path: &Path) -> Result<HashMap<String, Addresses>, config::Error> {
     let mut hosts = HashMap::<String, Addresses>::new();
     for (number, line) in text::lines(&text::read(path)?) {
-        let wrong = |remedy: &str| config::Error::at_line(path, number, format!("{} is wrong; {remedy}", quoted(line)));
+        let wrong = |remedy: &str| {
+            config::Error::at_line(path, number, format!("{} is wrong; {remedy}", quoted(line)))
+        };
         let (address, names) = line
             .split_once(char::is_whitespace)
             .and_then(|(address, names)| Some((address.split('%').next()?.parse::<IpAddr>().ok()?, names)))

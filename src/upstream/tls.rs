@@ -23,7 +23,9 @@ impl Connector {
                 Roots::File(path) => pem::certificates(path)?
                     .into_iter()
                     .try_for_each(|certificate| roots.add(certificate))
-                    .map_err(|cause| Error::in_file(path, format!("{cause}; give the certificate of a CA")))?,
+                    .map_err(|cause| {
+                        Error::in_file(path, format!("{cause}; give the certificate of a CA"))
+                    })?,
             }
         }
         let mut config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
@@ -37,7 +39,11 @@ impl Connector {
     }
 
     /// The same for a connection on tokio.
-    pub(crate) async fn connect<S>(&self, host: &str, stream: S) -> io::Result<tokio_rustls::client::TlsStream<S>>
+    pub(crate) async fn connect<S>(
+        &self,
+        host: &str,
+        stream: S,
+    ) -> io::Result<tokio_rustls::client::TlsStream<S>>
     where
         S: tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin,
     {

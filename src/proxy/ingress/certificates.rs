@@ -20,7 +20,8 @@ impl Certificates {
         config.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
         // Tickets let a client resume on any shard, with no table for the shards to contend for.
         config.session_storage = Arc::new(NoServerSessionStorage {});
-        config.ticketer = ring::Ticketer::new().map_err(|cause| Error::new(format!("cannot set up TLS: {cause}")))?;
+        config.ticketer =
+            ring::Ticketer::new().map_err(|cause| Error::new(format!("cannot set up TLS: {cause}")))?;
         Ok(Self(Arc::new(config)))
     }
 

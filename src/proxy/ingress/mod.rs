@@ -89,7 +89,8 @@ fn original_destination(socket: &Socket, listener: &Listener, client: IpAddr) ->
     let local = canonical(socket.local_addr())?;
     if listener.mode == Mode::Tproxy {
         let bound = listener.address;
-        let is_direct = local.port() == bound.port() && (local.ip() == bound.ip() || bound.ip().is_unspecified());
+        let is_direct =
+            local.port() == bound.port() && (local.ip() == bound.ip() || bound.ip().is_unspecified());
         return (!is_direct).then_some(local);
     }
     let original = if client.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() };
