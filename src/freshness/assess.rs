@@ -116,6 +116,7 @@ pub(crate) fn assess(exchange: &Exchange<'_>, options: &Options) -> Result<Fresh
         stale_if_error_s: directives.stale_if_error_s.unwrap_or(0),
         traits: Traits {
             never_stale,
+            stated: stated_s.is_some(),
             immutable: directives.immutable,
             limits_stale_on_error: directives.stale_if_error_s.is_some(),
         },

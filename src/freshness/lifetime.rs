@@ -27,6 +27,8 @@ pub(crate) struct Freshness {
 pub(super) struct Traits {
     pub(super) never_stale: bool,
     pub(super) immutable: bool,
+    /// The lifetime is no guess.
+    pub(super) stated: bool,
     /// The origin gave stale-if-error, even if only 0.
     pub(super) limits_stale_on_error: bool,
 }
@@ -63,9 +65,27 @@ fn milliseconds(seconds: u32) -> i64 {
 impl Freshness {
     pub(crate) const BYTES: usize = 21;
 
+    /// None for a lifetime that the cache had to guess.
+    pub(crate) fn stated_lifetime_s(&self) -> Option<u32> {
+        (self.traits.stated || self.traits.never_stale).then_some(self.lifetime_s)
+    }
+
+    pub(crate) fn forbids_stale(&self) -> bool {
+        self.traits.never_stale
+    }
+
+    pub(crate) fn is_immutable(&self) -> bool {
+        self.traits.immutable
+    }
+
+    /// Zero while the clock is set back to before the response was made.
+    pub(crate) fn age_ms(&self, now_ms: u64) -> u64 {
+        (now_ms as i64).saturating_sub(self.born_ms).max(0) as u64
+    }
+
     /// The value of the Age field.
     pub(crate) fn age_s(&self, now_ms: u64) -> u32 {
-        capped_seconds(self.age_ms(now_ms).unsigned_abs() / 1000)
+        capped_seconds(self.age_ms(now_ms) / 1000)
     }
 
     /// Freshness left, negative once stale.
@@ -117,13 +137,16 @@ impl Freshness {
     }
 
     pub(crate) fn to_bytes(self) -> [u8; Self::BYTES] {
-        let Traits { never_stale, immutable, limits_stale_on_error } = self.traits;
+        let Traits { never_stale, immutable, limits_stale_on_error, stated } = self.traits;
         let mut bytes = [0; Self::BYTES];
         bytes[..8].copy_from_slice(&self.born_ms.to_le_bytes());
         bytes[8..12].copy_from_slice(&self.lifetime_s.to_le_bytes());
         bytes[12..16].copy_from_slice(&self.stale_while_revalidate_s.to_le_bytes());
         bytes[16..20].copy_from_slice(&self.stale_if_error_s.to_le_bytes());
-        bytes[20] = u8::from(never_stale) | u8::from(immutable) << 1 | u8::from(limits_stale_on_error) << 2;
+        bytes[20] = u8::from(never_stale)
+            | u8::from(immutable) << 1
+            | u8::from(limits_stale_on_error) << 2
+            | u8::from(stated) << 3;
         bytes
     }
 
@@ -135,24 +158,25 @@ impl Freshness {
             lifetime_s: word(8),
             stale_while_revalidate_s: word(12),
             stale_if_error_s: word(16),
-            traits: Traits { never_stale: bit(0), immutable: bit(1), limits_stale_on_error: bit(2) },
+            traits: Traits {
+                never_stale: bit(0),
+                immutable: bit(1),
+                limits_stale_on_error: bit(2),
+                stated: bit(3),
+            },
         }
     }
 
     /// The client wants something younger. A reload does not count against a fresh immutable response,
     /// but a forced one does (RFC 8246 section 2).
     fn is_declined_by(&self, request: &RequestDirectives, now_ms: u64) -> bool {
-        let too_old = request.max_age_s.is_some_and(|limit_s| self.age_ms(now_ms) >= milliseconds(limit_s));
+        let too_old = request.max_age_s.is_some_and(|limit_s| self.age_s(now_ms) >= limit_s);
         request.no_cache
             || (too_old && !(self.traits.immutable && self.is_fresh(now_ms)))
             || request.min_fresh_s.is_some_and(|wanted_s| -self.overdue_ms(now_ms) < milliseconds(wanted_s))
     }
 
-    fn age_ms(&self, now_ms: u64) -> i64 {
-        (now_ms as i64).saturating_sub(self.born_ms).max(0)
-    }
-
     fn overdue_ms(&self, now_ms: u64) -> i64 {
-        self.age_ms(now_ms) - milliseconds(self.lifetime_s)
+        self.age_ms(now_ms) as i64 - milliseconds(self.lifetime_s)
     }
 }

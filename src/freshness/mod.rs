@@ -11,6 +11,11 @@ pub(crate) mod stored;
 mod validators;
 pub(crate) mod vary;
 
+#[cfg(test)]
+mod laws;
+#[cfg(test)]
+mod tests;
+
 pub(crate) use assess::{Exchange, Lifetimes, NotStorable, Options, assess};
 pub(crate) use conditional::{Precondition, evaluate_preconditions, range_applies};
 pub(crate) use directives::RequestDirectives;

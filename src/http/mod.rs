@@ -16,6 +16,11 @@ pub(crate) mod syntax;
 pub(crate) mod url;
 pub(crate) mod write;
 
+#[cfg(test)]
+mod laws;
+#[cfg(test)]
+pub(crate) mod tests;
+
 pub(crate) use body::{BadBody, BodyDecoder, Decoded, Framing};
 pub(crate) use fields::Fields;
 pub(crate) use name::{Name, Names};

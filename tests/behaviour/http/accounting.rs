@@ -47,7 +47,9 @@ fn a_crowd_counts_the_origins_bytes_once() {
     let net = Setup::new().origin(object.holding_at(KIB, &gate));
     let crowd = [(); 5].map(|()| net.begin("/a").started());
     gate.open();
-    crowd.map(Download::finish);
+    for download in crowd {
+        download.verify(&object.content());
+    }
     net.await_metric("requests_total", 5);
     assert_eq!(net.await_metric("origin_bytes_total", 2 * MIB), 2 * MIB);
     let metrics = net.metrics();

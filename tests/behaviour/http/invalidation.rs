@@ -67,7 +67,9 @@ fn purge_takes_every_variant_and_chunk() {
     };
     let net = Setup::new().origin(version(1));
     let variants = || ["x", "y"].map(|value| Ask::get("/a").field("A", value));
-    variants().map(|ask| net.ask(ask));
+    for ask in variants() {
+        net.ask(ask);
+    }
     assert_eq!(purge(&net, "/a"), 200);
     net.origin.switch_to(version(2));
     for ask in variants() {

@@ -1,0 +1,7 @@
+//! Location values and dates.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    millpond_fuzz::http_laws::url_or_date(input);
+});
