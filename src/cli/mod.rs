@@ -3,6 +3,7 @@
 mod admin_client;
 mod completions;
 mod explain;
+mod manual;
 mod origin;
 mod poller;
 mod purge;
@@ -46,6 +47,7 @@ enum Command {
     Replay(Box<replay::Args>),
     Origin(Box<origin::Args>),
     Completions(Box<completions::Args>),
+    Manual(Box<manual::Args>),
 }
 
 impl Command {
@@ -63,6 +65,7 @@ impl Command {
             Command::Replay(args) => replay::run(*args),
             Command::Origin(args) => origin::run(*args),
             Command::Completions(args) => completions::run(*args),
+            Command::Manual(args) => manual::run(*args),
         }
     }
 }

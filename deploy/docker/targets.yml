@@ -1,0 +1,1 @@
+- targets: ["millpond:9128"]
