@@ -1,0 +1,1 @@
+//! Looks at a store that is not running.
