@@ -38,19 +38,23 @@ struct Service {
     domain_files: Vec<String>,
 }
 
-pub(super) fn read(root: &Table, services: &mut Services) -> Result<(), Error> {
-    let (Some(path), chosen) =
-        (root.path("cache-domains")?, root.list("cache-domains-services", parse::name)?)
-    else {
-        return Ok(());
+/// The services of the checkout that the settings choose, or none.
+pub(super) fn read(root: &Table) -> Result<Services, Error> {
+    let mut services = Services::default();
+    let chosen = root.list("cache-domains-services", parse::name)?;
+    let index_path = match root.path("cache-domains")? {
+        Some(path) if path.is_file() => path,
+        Some(folder) => folder.join(INDEX_FILE),
+        None if chosen.is_some() => {
+            return Err(root.error("cache-domains", "name the checkout to choose from"));
+        }
+        None => return Ok(services),
     };
-    let index_path = if path.is_file() { path } else { path.join(INDEX_FILE) };
     let index = text::read(&index_path).map_err(|error| root.error("cache-domains", error))?;
-    let mut listed = serde_json::from_str::<Index>(&index)
-        .map_err(|cause| {
-            Error::at_line(&index_path, cause.line(), format!("{cause}; restore it from cache-domains"))
-        })?
-        .cache_domains;
+    let broken = |cause: serde_json::Error| {
+        Error::at_line(&index_path, cause.line(), format!("{cause}; restore the file from cache-domains"))
+    };
+    let mut listed = serde_json::from_str::<Index>(&index).map_err(broken)?.cache_domains;
     if let Some(chosen) = chosen {
         let names: Vec<_> = listed.iter().map(|service| service.name.as_str()).collect();
         if let Some(unknown) = chosen.iter().find(|name| !names.contains(&name.as_str())) {
@@ -59,14 +63,46 @@ pub(super) fn read(root: &Table, services: &mut Services) -> Result<(), Error> {
         }
         listed.retain(|service| chosen.contains(&service.name));
     }
-    listed.iter().try_for_each(|service| add(service, &index_path, services))
+    listed.iter().try_for_each(|service| add(service, &index_path, &mut services))?;
+    Ok(services)
 }
 
 fn add(service: &Service, index_path: &Path, services: &mut Services) -> Result<(), Error> {
     let name = parse::name(&service.name).map_err(|remedy| {
         Error::in_file(index_path, format!("a service is named {}; {remedy}", quoted(&service.name)))
     })?;
+    let hosts = read_hosts(service, index_path)?;
     let group = name.to_ascii_lowercase().replace('_', "-");
+    let mirrors = hosts.iter().map(|host| Mirror { host: host.clone(), port: None, folder: String::new() });
+    services.mirrors.entry(group.clone()).or_default().extend(mirrors);
+
+    let source = format!("{}, {name}", index_path.display());
+    let labelled = Rule { source, service: Some(name.clone()), ..Rule::default() };
+    let shared = Rule { mirrors: vec![group], ..labelled.clone() };
+    let never_cache = Actions { cache: Some(false), ..Actions::default() };
+    let keep = Actions {
+        lifetime: Some(Lifetime { fixed: Some(LIFETIME), ..Lifetime::default() }),
+        follow_redirects: Some(true),
+        // The hosts of one service seldom agree on the ETag of a file.
+        ignore_etag: Some(true),
+        ..Actions::default()
+    };
+    if name == "wsus" {
+        let hosts = HostPattern::parse(PASSED_HOSTS).into_iter().collect();
+        services.rules.push(Rule { hosts, actions: never_cache, ..labelled.clone() });
+    }
+    services.rules.push(Rule {
+        paths: CHANGING_PATHS.map(Into::into).into(),
+        actions: never_cache,
+        ..shared.clone()
+    });
+    services.rules.push(Rule { drop_query: Some(vec!["*".into()]), actions: keep, ..shared });
+    // Only the checkout's own names are steered, whatever else joins the group.
+    services.rules.extend((!hosts.is_empty()).then_some(Rule { hosts, steer: true, ..labelled }));
+    Ok(())
+}
+
+fn read_hosts(service: &Service, index_path: &Path) -> Result<Vec<HostPattern>, Error> {
     let mut hosts = Vec::new();
     for file in &service.domain_files {
         let path = index_path.with_file_name(file);
@@ -76,31 +112,5 @@ fn add(service: &Service, index_path: &Path, services: &mut Services) -> Result<
             hosts.push(HostPattern::parse(line).map_err(wrong)?);
         }
     }
-    let source = format!("{} ({name})", index_path.display());
-    let common = Rule { source, service: Some(name.clone()), steer: true, ..Rule::default() };
-    let never_cache = Actions { cache: Some(false), ..Actions::default() };
-    if name == "wsus" {
-        let hosts = HostPattern::parse(PASSED_HOSTS).into_iter().collect();
-        services.rules.push(Rule { hosts, steer: false, actions: never_cache, ..common.clone() });
-    }
-    let common = Rule { mirrors: vec![group.clone()], ..common };
-    services.rules.push(Rule {
-        paths: CHANGING_PATHS.map(Into::into).into(),
-        actions: never_cache,
-        ..common.clone()
-    });
-    services.rules.push(Rule {
-        drop_query: Some(vec!["*".into()]),
-        actions: Actions {
-            lifetime: Some(Lifetime { fixed: Some(LIFETIME), ..Lifetime::default() }),
-            follow_redirects: Some(true),
-            // The hosts of one service seldom agree on the ETag of a file.
-            ignore_etag: Some(true),
-            ..Actions::default()
-        },
-        ..common
-    });
-    let mirrors = hosts.into_iter().map(|host| Mirror { host, port: None, folder: String::new() });
-    services.mirrors.entry(group).or_default().extend(mirrors);
-    Ok(())
+    Ok(hosts)
 }

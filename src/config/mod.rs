@@ -16,6 +16,8 @@ mod policy;
 mod services;
 mod store;
 mod table;
+#[cfg(test)]
+mod tests;
 pub(crate) mod text;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

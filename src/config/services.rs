@@ -67,7 +67,7 @@ pub(crate) struct Lifetime {
     pub(crate) max: Option<Duration>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 enum Profile {
     Steam,
     #[value(alias = "wsus", alias = "windowsupdate", alias = "windows")]
@@ -104,18 +104,22 @@ impl Profile {
 
 impl Services {
     pub(super) fn read(root: &Table) -> Result<Self, Error> {
-        let mut built_in = Self::default();
-        for profile in root.list("profiles", parse::choice::<Profile>)?.unwrap_or_default() {
-            let (name, text) = profile.file();
+        let listed = cache_domains::read(root)?;
+        let mut profiles = root.list("profiles", parse::choice::<Profile>)?.unwrap_or_default();
+        // The checkout has only the name that switches Steam over, not the names that it then sends as Host.
+        profiles.extend(listed.mirrors.contains_key("steam").then_some(Profile::Steam));
+        profiles.sort_unstable();
+        profiles.dedup();
+
+        let mut services = Self { rules: Vec::new(), mirrors: listed.mirrors };
+        for (name, text) in profiles.into_iter().map(Profile::file) {
             let table = Table::parse(Path::new(name), text)?;
-            built_in.add(&table)?;
+            services.add(&table)?;
             table.refuse_unknown_keys()?;
         }
-        cache_domains::read(root, &mut built_in)?;
-
-        let mut services = Self { rules: Vec::new(), mirrors: built_in.mirrors };
+        let of_profiles = std::mem::take(&mut services.rules);
         services.add(root)?;
-        services.rules.append(&mut built_in.rules);
+        services.rules.extend(of_profiles.into_iter().chain(listed.rules));
         // A group that no rule speaks of shares all its files.
         let groups = root.section("mirrors")?;
         for name in groups.keys() {

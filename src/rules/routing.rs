@@ -102,7 +102,7 @@ impl Rules {
         let may_fill = match first.group() {
             // A query that is not in the key could otherwise choose where the content comes from.
             "" => stays || !first.drops_query,
-            group => self.services.is_mirror(group, next, stays),
+            group => self.services.is_mirror(group, next, first.port_in_key == Some(next.port())),
         };
         let route = Route { to_site: route.to_site && stays, fallback: None, ..*route };
         (may_fill && self.check_destination(&route, next).is_ok()).then_some(route)

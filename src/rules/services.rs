@@ -202,7 +202,8 @@ fn append_shared_path(target: &mut Target, group: &str, mirror: &Mirror, path: R
     text.push_str("mirrors ");
     target.group = text.len()..text.len() + group.len();
     text.push_str(group);
-    if mirror.port.is_none() {
+    if mirror.port.is_none() && target.named.port != target.named.scheme.default_port() {
+        target.port_in_key = Some(target.named.port);
         text.extend_from_within(target.named.host.end..target.named.path_start);
     }
     text.push(' ');

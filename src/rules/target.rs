@@ -22,6 +22,8 @@ pub(crate) struct Target {
     /// `OPTIONS *`
     pub(super) is_asterisk: bool,
     pub(super) drops_query: bool,
+    /// The unusual port that sets a shared key apart.
+    pub(super) port_in_key: Option<u16>,
 }
 
 /// One URL in the buffer.
