@@ -49,7 +49,7 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    fn plain(address: SocketAddr, mode: Mode) -> Self {
+    pub(crate) fn plain(address: SocketAddr, mode: Mode) -> Self {
         Self {
             address,
             only_v6: false,
