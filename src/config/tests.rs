@@ -113,3 +113,24 @@ fn the_reference_has_every_key_and_no_other() {
         "docs/settings.md lacks {missing:?}, and has {stale:?} too many"
     );
 }
+
+#[test]
+fn the_examples_in_the_docs_are_valid() {
+    let checkout = tempfile::tempdir().unwrap();
+    let services =
+        ["steam", "epicgames", "wsus"].map(|name| serde_json::json!({"name": name, "domain_files": []}));
+    let index = serde_json::json!({"cache_domains": services}).to_string();
+    std::fs::write(checkout.path().join("cache_domains.json"), index).unwrap();
+
+    let mut examples = 0;
+    for page in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap() {
+        let path = page.unwrap().path();
+        let text = std::fs::read_to_string(&path).unwrap_or_default();
+        for (example, _) in text.split("```toml\n").skip(1).filter_map(|rest| rest.split_once("```")) {
+            let example = example.replace("/opt/cache-domains", checkout.path().to_str().unwrap());
+            Settings::from_toml(&example).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+            examples += 1;
+        }
+    }
+    assert!(examples > 10);
+}

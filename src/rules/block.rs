@@ -60,7 +60,7 @@ pub(super) struct BlockList {
     table: HashTable<Entry>,
     seed: u64,
     entries: usize,
-    /// Bit `n` is set if some path prefix is `n` bytes long, counted modulo its size.
+    /// Which lengths, modulo 256, some path prefix has. Only those are looked up.
     prefix_lengths: [bool; 256],
     longest_prefix_bytes: usize,
     /// Each file, and how many lines the files before it have.
@@ -86,7 +86,7 @@ impl BlockList {
         let mut lines_before = 0;
         for path in paths {
             let text = text::read(path)?;
-            let lines = text.lines().count();
+            let (lines, entries_before) = (text.lines().count(), list.entries);
             if lines_before + lines >= MAX_LINES {
                 return Err(Error::in_file(path, format!("the lists pass {MAX_LINES} lines; shorten them")));
             }
@@ -96,6 +96,9 @@ impl BlockList {
                 list.add_line(line, (lines_before + number) as u32).map_err(|remedy| {
                     Error::at_line(path, number, format!("{} is no host or URL; {remedy}", quoted(line)))
                 })?;
+            }
+            if list.entries == entries_before {
+                tracing::warn!("{}: the block list has no entries", path.display());
             }
             lines_before += lines;
         }

@@ -78,7 +78,7 @@ impl Rules {
             }
             (Err(refusal), _) => format!("refused with {} for {client}: {refusal}", refusal.status()),
             (Ok(()), _) if route.to_site || literal.is_some() => format!("allowed for {client}"),
-            (Ok(()), _) => format!("allowed for {client}, if the address that the name resolves to is"),
+            (Ok(()), _) => format!("allowed for {client}; the resolved address is judged on connecting"),
         }
     }
 }
