@@ -180,7 +180,9 @@ mod tests {
     #[test]
     fn a_host_is_banned_on_every_port_unless_one_is_named() {
         let mut list = BanList::default();
-        ["Example.com", "[::1]", "b.test:81"].map(|host| list.insert(&Ban::Host(host.into()), 2));
+        ["Example.com", "[::1]", "b.test:81"]
+            .into_iter()
+            .for_each(|host| list.insert(&Ban::Host(host.into()), 2));
         for url in
             ["http://example.com/", "https://example.com:8443/a", "http://[::1]:80/", "http://b.test:81/"]
         {

@@ -88,7 +88,7 @@ mod tests {
     #[test]
     fn a_partition_has_the_stripe_of_its_disk_unless_that_is_nonsense() {
         let disk = tempfile::tempdir().unwrap();
-        ["queue", "part1"].map(|folder| fs::create_dir(disk.path().join(folder)).unwrap());
+        ["queue", "part1"].into_iter().for_each(|folder| fs::create_dir(disk.path().join(folder)).unwrap());
         for (reported, stripe) in [("1572864\n", Some(1536 << 10)), ("33553920\n", None), ("0\n", None)] {
             fs::write(disk.path().join("queue/optimal_io_size"), reported).unwrap();
             assert_eq!(device_stripe(&disk.path().join("part1")), stripe);

@@ -137,6 +137,7 @@ struct Writer<'s> {
 impl Writer<'_> {
     async fn serve(&mut self) -> io::Result<()> {
         let (device, journal) = (self.device, &self.device.journal);
+        self.check_health()?;
         // A crash may have left an entry in one copy only.
         self.compact(self.filled.len()).await?;
         loop {
