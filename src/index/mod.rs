@@ -11,10 +11,10 @@ mod key;
 mod location;
 mod table;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, Guard};
 pub(crate) use key::{Fingerprint, Key};
 pub(crate) use location::{Location, MAX_RECORD_BYTES, UNIT_BYTES};
 use table::{BUCKET_BYTES, BUCKET_SLOTS, Table};
@@ -33,16 +33,20 @@ pub(crate) struct Entry {
 }
 
 pub(crate) struct Index {
-    partitions: Box<[ArcSwap<Table>]>,
+    /// Each gets its table with its first entry.
+    partitions: Box<[OnceLock<ArcSwap<Table>>]>,
+    first_buckets: usize,
     bucket_count: AtomicUsize,
 }
 
 impl Index {
-    /// An index with room for about `entries`.
+    /// An index that takes about `entries` without resizing.
     pub(crate) fn with_capacity(entries: u64) -> Self {
-        let buckets = buckets_for(entries as usize / PARTITIONS);
-        let partitions = (0..PARTITIONS).map(|_| ArcSwap::from_pointee(Table::new(buckets))).collect();
-        Self { partitions, bucket_count: AtomicUsize::new(buckets * PARTITIONS) }
+        Self {
+            partitions: std::iter::repeat_with(OnceLock::new).take(PARTITIONS).collect(),
+            first_buckets: buckets_for(entries as usize / PARTITIONS + 1),
+            bucket_count: AtomicUsize::new(0),
+        }
     }
 
     pub(crate) fn memory_bytes(&self) -> usize {
@@ -52,7 +56,7 @@ impl Index {
     /// For any thread. The methods below it are for the partition's writer.
     #[inline]
     pub(crate) fn get(&self, fingerprint: Fingerprint) -> Option<Location> {
-        self.partitions[fingerprint.partition()].load().get(fingerprint.tag())
+        self.table(fingerprint.partition())?.get(fingerprint.tag())
     }
 
     pub(crate) fn entry(&self, fingerprint: Fingerprint) -> Option<Entry> {
@@ -65,14 +69,18 @@ impl Index {
         fingerprint: Fingerprint,
         change: impl FnOnce(Entry) -> Entry,
     ) -> Option<Entry> {
-        self.partitions[fingerprint.partition()].load().update(fingerprint.tag(), change)
+        self.table(fingerprint.partition())?.update(fingerprint.tag(), change)
     }
 
     /// Returns the entry that was replaced.
     pub(crate) fn insert(&self, fingerprint: Fingerprint, entry: Entry) -> Option<Entry> {
         let (partition, tag) = (fingerprint.partition(), fingerprint.tag());
+        let current = self.partitions[partition].get_or_init(|| {
+            self.bucket_count.fetch_add(self.first_buckets, Ordering::Relaxed);
+            ArcSwap::from_pointee(Table::new(self.first_buckets))
+        });
         loop {
-            let table = self.partitions[partition].load();
+            let table = current.load();
             if let Some(old) = table.update(tag, |_| entry) {
                 return Some(old);
             }
@@ -85,7 +93,7 @@ impl Index {
     }
 
     pub(crate) fn remove(&self, fingerprint: Fingerprint) -> Option<Entry> {
-        let table = self.partitions[fingerprint.partition()].load();
+        let table = self.table(fingerprint.partition())?;
         let entry = table.remove(fingerprint.tag())?;
         if (table.len() + BUCKET_SLOTS) * 100 < table.bucket_count() * BUCKET_SLOTS * MIN_LOAD_PERCENT {
             self.resize(fingerprint.partition(), &table, buckets_for(table.len() * 9 / 8));
@@ -105,11 +113,16 @@ impl Index {
         seed: Fingerprint,
         count: usize,
     ) -> Vec<(Fingerprint, Entry)> {
-        let table = self.partitions[partition].load();
+        let Some(table) = self.table(partition) else { return Vec::new() };
         let mut entries = Vec::with_capacity(table.len().min(count));
         let named = |(tag, entry)| (Fingerprint::new(partition, tag), entry);
         entries.extend(table.entries_from(seed.tag()).take(count).map(named));
         entries
+    }
+
+    #[inline]
+    fn table(&self, partition: usize) -> Option<Guard<Arc<Table>>> {
+        self.partitions[partition].get().map(|current| current.load())
     }
 
     fn resize(&self, partition: usize, old: &Table, mut buckets: usize) {
@@ -121,7 +134,7 @@ impl Index {
             buckets = next_step(buckets + 1);
         };
         self.bucket_count.fetch_add(buckets.wrapping_sub(old.bucket_count()), Ordering::Relaxed);
-        self.partitions[partition].store(Arc::new(new));
+        self.partitions[partition].get().inspect(|current| current.store(Arc::new(new)));
     }
 }
 

@@ -205,6 +205,13 @@ impl<'d> Checkpoint<'d> {
         Some(Self { stop: Stop { stamp: start.stamp, devices, owners }, policies, records, frames })
     }
 
+    pub(super) async fn read_to_the_end(mut self) -> Option<()> {
+        while self.records > 0 {
+            self.next_entries().await?;
+        }
+        Some(())
+    }
+
     pub(super) async fn next_entries(&mut self) -> Option<Vec<(Fingerprint, Entry)>> {
         let count = self.records.min(ENTRIES_PER_READ);
         self.records -= count;

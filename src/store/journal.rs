@@ -89,7 +89,7 @@ pub(super) async fn read(device: &Device, segment: u32) -> Decoder {
     for offset in (0..copy_bytes).step_by(READ_BYTES as usize) {
         let read = |start| device.read_in(segment, start + offset, READ_BYTES.min(copy_bytes - offset));
         let (first, second) = join(read(starts[0]), read(starts[1])).await;
-        let is_readable = first.is_ok() && second.is_ok();
+        let is_readable = first.is_ok() || second.is_ok();
         if !decoder.feed([&first.unwrap_or_default(), &second.unwrap_or_default()]) {
             decoder.has_lost_cells |= !is_readable;
             break;

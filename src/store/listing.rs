@@ -88,11 +88,20 @@ pub(super) struct Span {
 }
 
 impl Span {
-    /// After a read error the span is empty, and each of its records counts as damaged.
+    /// A record that cannot be read comes out as zeros, and so counts as damaged.
     pub(super) async fn read(device: &Device, segment: u32, records: &[Listed]) -> Self {
         let (start, tenancy) = (records[0].offset, device.tenancy(segment));
-        let bytes = device.read_in(segment, start, records[records.len() - 1].end() - start).await;
-        Self { bytes: bytes.unwrap_or_default(), start, tenancy }
+        let length = records[records.len() - 1].end() - start;
+        if let Ok(bytes) = device.read_in(segment, start, length).await {
+            return Self { bytes, start, tenancy };
+        }
+        let mut bytes = vec![0; length as usize];
+        for listed in records.iter().take_while(|_| records.len() > 1 && device.is_up()) {
+            let record =
+                device.read_in(segment, listed.offset, listed.record_bytes).await.unwrap_or_default();
+            bytes[(listed.offset - start) as usize..][..record.len()].copy_from_slice(&record);
+        }
+        Self { bytes: bytes.into(), start, tenancy }
     }
 
     pub(super) fn len(&self) -> usize {

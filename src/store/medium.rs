@@ -7,7 +7,6 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
@@ -184,6 +183,12 @@ impl Probe {
         }
     }
 
+    pub(super) fn is_locked(&self) -> bool {
+        let is_locked = matches!(self.file.try_lock_shared(), Err(fs::TryLockError::WouldBlock));
+        drop(self.file.unlock());
+        is_locked
+    }
+
     fn is_empty(&self) -> io::Result<bool> {
         let last = self.length_bytes.saturating_sub(1) >> 20;
         let samples = last.min(EMPTINESS_SAMPLES - 1);
@@ -250,6 +255,10 @@ impl Probe {
         settings: &StoreSettings,
     ) -> Result<Medium, Problem> {
         self.allocate(superblock.layout.size_bytes)?;
+        Ok(self.into_unchanged_medium(superblock, settings))
+    }
+
+    pub(super) fn into_unchanged_medium(self, superblock: Superblock, settings: &StoreSettings) -> Medium {
         let sector_bytes =
             settings.sector_bytes.unwrap_or_else(|| geometry::sector_bytes(&self.file, &self.metadata));
         let is_direct = sector_bytes <= BLOCK_BYTES && self.go_direct(sector_bytes);
@@ -259,12 +268,12 @@ impl Probe {
                 self.path.display()
             );
         }
-        let (disk, sector_bytes) = (io::Disk::File(Arc::new(self.file)), sector_bytes.min(BLOCK_BYTES));
-        Ok(Medium { path: self.path, disk, claim: self.claim, sector_bytes, is_direct, superblock })
+        let (disk, sector_bytes) = (io::Disk::new(self.file), sector_bytes.min(BLOCK_BYTES));
+        Medium { path: self.path, disk, claim: self.claim, sector_bytes, is_direct, superblock }
     }
 
     /// Some file systems accept the flag and then refuse the reads.
-    pub(super) fn go_direct(&self, sector_bytes: u32) -> bool {
+    fn go_direct(&self, sector_bytes: u32) -> bool {
         let is_refused = || {
             let read =
                 self.file.read_at(&mut io::AlignedBuf::zeroed(sector_bytes as usize), sector_bytes.into());

@@ -32,6 +32,7 @@ pub(crate) mod simulation;
 mod sizing;
 mod start;
 mod status;
+mod survey;
 
 use std::hash::Hasher;
 use std::path::PathBuf;

@@ -7,22 +7,21 @@
 use std::sync::atomic::Ordering;
 
 use futures_util::future::{join, join_all};
-use hashbrown::HashSet;
 
 use super::bans::BanList;
 use super::checkpoint::Checkpoint;
 use super::device::Device;
 use super::format::journal::{self, Tombstone};
-use super::format::segment::{Label, Listed, Role, encode_trailer};
-use super::format::{BLOCK_BYTES, record};
+use super::format::record;
+use super::format::segment::{Listed, encode_trailer};
 use super::owner::{indexed, object};
 use super::segment::State;
+use super::survey::{Survey, ban_list};
 use super::{Kind, Spot, listing, owner_of, sizing};
 use crate::config::PolicySettings;
 use crate::index::{Entry, Fingerprint, Index, Location};
 use crate::policy::{self, Mark, Policy};
 
-const READS_AT_ONCE: usize = 24;
 const SUMMARIES_AT_ONCE: usize = 4;
 
 pub(super) struct Recovered {
@@ -34,22 +33,11 @@ pub(super) struct Recovered {
     pub(super) last_stamp: u64,
 }
 
-/// What a device's segments and journal say, before any record is indexed.
-#[derive(Default)]
-struct Survey<'d> {
-    checkpoint: Option<Checkpoint<'d>>,
-    tombstones: HashSet<Tombstone>,
-    bans: Vec<journal::Entry>,
-    /// Roughly.
-    records: u64,
-    last_stamp: u64,
-}
-
 pub(super) async fn recover(devices: &[Device], settings: &PolicySettings, owner_count: usize) -> Recovered {
     let mut trusts_checkpoint = vec![true; devices.len()];
     loop {
         let surveys =
-            join_all(devices.iter().map(|device| survey(device, trusts_checkpoint[device.number]))).await;
+            join_all(devices.iter().map(|device| prepare(device, trusts_checkpoint[device.number]))).await;
         match Loader::load(devices, surveys, settings, owner_count).await {
             Ok(recovered) => return recovered,
             Err(device) => trusts_checkpoint[device.number] = false,
@@ -57,102 +45,23 @@ pub(super) async fn recover(devices: &[Device], settings: &PolicySettings, owner
     }
 }
 
-async fn survey(device: &Device, trusts_checkpoint: bool) -> Survey<'_> {
-    let (superblock, mut survey) = (device.superblock(), Survey::default());
-    device.clear();
-    if superblock.is_unused() {
-        return survey;
+/// Surveys a device and frees what the survey has found doubtful.
+async fn prepare(device: &Device, trusts_checkpoint: bool) -> Survey<'_> {
+    let mut survey = Survey::take(device, trusts_checkpoint).await;
+    if device.superblock().checkpoint.is_some() && survey.checkpoint.is_none() {
+        tracing::warn!("{}: its checkpoint is damaged, so the summaries are read", device.path.display());
     }
-    if let Some(start) = superblock.checkpoint {
-        survey.checkpoint = if trusts_checkpoint { Checkpoint::open(device, start).await } else { None };
-        if survey.checkpoint.is_none() {
-            tracing::warn!("{}: its checkpoint is damaged, so the summaries are read", device.path.display());
-        }
-        survey.last_stamp = start.stamp;
-    }
-    let mut to_free = Vec::new();
-    match &survey.checkpoint {
-        Some(checkpoint) => survey.records = checkpoint.records,
-        None => to_free = read_labels(device, &mut survey).await,
-    }
-    if !read_journal(device, &mut survey, &mut to_free).await {
+    if survey.has_lost_journal && device.is_up() {
         tracing::error!(
             "{}: both copies of its journal are damaged, so it starts empty",
             device.path.display()
         );
-        to_free.extend(
-            device.segments().filter(|(_, segment)| segment.state() != State::Free).map(|(number, _)| number),
-        );
-        survey = Survey { last_stamp: survey.last_stamp, ..Default::default() };
+        let in_use = device.segments().filter(|(_, segment)| segment.state() != State::Free);
+        let doubtful = in_use.map(|(number, _)| number).chain(survey.doubtful).collect();
+        survey = Survey { doubtful, last_stamp: survey.last_stamp, ..Default::default() };
     }
-    free(device, &to_free).await;
+    free(device, &survey.doubtful).await;
     survey
-}
-
-/// Sets the state of every segment. Returns those that are to be marked free.
-async fn read_labels(device: &Device, survey: &mut Survey<'_>) -> Vec<u32> {
-    let read_both = |segment| {
-        join(
-            device.read_in(segment, 0, BLOCK_BYTES),
-            device.read_in(segment, device.layout.last_block(), BLOCK_BYTES),
-        )
-    };
-    let (numbers, mut to_free): (Vec<_>, _) = ((0..device.layout.segment_count).collect(), Vec::new());
-    for batch in numbers.chunks(READS_AT_ONCE).take_while(|_| device.is_up()) {
-        for (&number, (first, last)) in batch.iter().zip(join_all(batch.iter().copied().map(read_both)).await)
-        {
-            let is_readable = first.is_ok() && last.is_ok();
-            let labels = [
-                first.ok().and_then(|block| Label::at_start(&block, device.id)),
-                last.ok().and_then(|block| Label::at_end(&block, device.id)),
-            ];
-            let current = Label::current(labels);
-            let (state, generation) =
-                current.map_or((State::Free, 0), |label| (state_for(label.role), label.tenancy.generation));
-            device.segment(number).set(state, generation);
-            survey.last_stamp = survey.last_stamp.max(generation);
-            if let Some(Label { role: Role::Sealed { entries, .. }, .. }) = current {
-                survey.records += u64::from(entries);
-            }
-            // A label that was not read, or one of two, might tell another story next time.
-            if state == State::Free && (!is_readable || labels[0] != labels[1]) {
-                to_free.push(number);
-            }
-        }
-    }
-    to_free
-}
-
-fn state_for(role: Role) -> State {
-    match role {
-        Role::Open => State::Open,
-        Role::Sealed { .. } => State::Sealed,
-        Role::Journal => State::Journal,
-        Role::Freed => State::Free,
-    }
-}
-
-/// False if anything that was acknowledged may be missing from it.
-async fn read_journal(device: &Device, survey: &mut Survey<'_>, to_free: &mut Vec<u32>) -> bool {
-    let (superblock, mut counted) = (device.superblock(), 0);
-    for segment in device.segments_in(State::Journal) {
-        let decoder = super::journal::read(device, segment).await;
-        if decoder.has_lost_cells {
-            return false;
-        } else if decoder.is_blank() {
-            to_free.push(segment);
-        } else if device.segment(segment).generation() <= superblock.newest_journal {
-            counted += 1;
-        }
-        for entry in decoder.entries {
-            match entry {
-                journal::Entry::Tombstone(_) if survey.checkpoint.is_some() => {}
-                journal::Entry::Tombstone(tombstone) => _ = survey.tombstones.insert(tombstone),
-                ban => survey.bans.push(ban),
-            }
-        }
-    }
-    counted >= superblock.journal_segments
 }
 
 /// A device that cannot is taken out.
@@ -210,7 +119,7 @@ impl<'d> Loader<'d> {
             let listings =
                 join_all(batch.iter().map(|&(device, segment)| list_and_seal(device, segment))).await;
             for (&(device, segment), listing) in batch.iter().zip(listings) {
-                loader.load_segment(device, segment, &listing, &surveys[device.number].tombstones).await;
+                loader.load_segment(device, segment, &listing, &surveys[device.number]).await;
             }
         }
         Ok(loader.recovered)
@@ -229,18 +138,9 @@ impl<'d> Loader<'d> {
         Some(())
     }
 
-    async fn load_segment(
-        &mut self,
-        device: &Device,
-        segment: u32,
-        listing: &[Listed],
-        tombstones: &HashSet<Tombstone>,
-    ) {
+    async fn load_segment(&mut self, device: &Device, segment: u32, listing: &[Listed], survey: &Survey<'_>) {
         let generation = device.segment(segment).generation();
-        for listed in listing
-            .iter()
-            .filter(|listed| !tombstones.contains(&Tombstone { generation, offset: listed.offset }))
-        {
+        for listed in listing.iter().filter(|listed| survey.is_live(generation, listed)) {
             let (fingerprint, location) =
                 (listed.fingerprint(), device.location(segment, listed.offset, listed.record_bytes));
             let object = object(fingerprint, location.bytes(), listed.latency_us, listed.cost_percent);
@@ -310,19 +210,6 @@ fn restore_policies(
         policy::restore(settings, capacity_bytes, &zstd::decode_all(&state[..]).ok()?)
     };
     is_whole.then(|| saved.into_iter().map(restore).collect())?
-}
-
-fn ban_list(surveys: &[Survey<'_>]) -> BanList {
-    let (mut list, mut retired) = (BanList::default(), 0);
-    for entry in surveys.iter().flat_map(|survey| &survey.bans) {
-        match entry {
-            journal::Entry::Ban { ban, stamp } => list.insert(ban, *stamp),
-            journal::Entry::BansRetired { stamp } => retired = retired.max(*stamp),
-            journal::Entry::Tombstone(_) => {}
-        }
-    }
-    list.retire_up_to(retired);
-    list
 }
 
 /// The records of a segment. One without a sound summary is searched, and gets one.

@@ -120,6 +120,8 @@ pub(crate) struct Decoder {
     pub(crate) entries: Vec<Entry>,
     /// A cell that had been flushed is sound in neither copy.
     pub(crate) has_lost_cells: bool,
+    /// A cell is sound in one copy only.
+    pub(crate) copies_differ: bool,
 }
 
 impl Decoder {
@@ -131,6 +133,7 @@ impl Decoder {
             unfinished: None,
             entries: Vec::new(),
             has_lost_cells: false,
+            copies_differ: false,
         }
     }
 
@@ -148,6 +151,8 @@ impl Decoder {
                 let is_typed = (FLUSHED..=RETIRED).contains(&cell[CONTENT_BYTES]);
                 (is_typed && sum == cell_checksum(cell, self.tenancy, self.next_number)).then_some(*cell)
             });
+            let [first, second] = copies.map(|copy| copy.get(start..start + CELL_BYTES));
+            self.copies_differ |= sound.is_some() && first != second;
             match sound {
                 Some(cell) => self.take(cell),
                 None => self.unfinished = None,
