@@ -3,10 +3,17 @@
 use std::io;
 use std::sync::Arc;
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use crate::config::{Error, Roots, pem};
+
+/// The cryptography behind all TLS here.
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, which docs/reverse-proxy.md says")]
+pub(crate) fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
 
 #[derive(Clone)]
 pub(crate) struct Connector(Arc<ClientConfig>);
@@ -28,7 +35,11 @@ impl Connector {
                     })?,
             }
         }
-        let mut config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let mut config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(Error::new)?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
         config.alpn_protocols = vec![b"http/1.1".into()];
         Ok(Self(Arc::new(config)))
     }

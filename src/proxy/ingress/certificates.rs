@@ -9,6 +9,7 @@ use rustls::sign::CertifiedKey;
 use rustls::{ServerConfig, ServerConnection};
 
 use crate::config::{self, Error, pem};
+use crate::upstream::tls::provider;
 
 #[derive(Clone)]
 pub(crate) struct Certificates(Arc<ServerConfig>);
@@ -16,7 +17,11 @@ pub(crate) struct Certificates(Arc<ServerConfig>);
 impl Certificates {
     pub(crate) fn load(files: &[config::Certificate]) -> Result<Self, Error> {
         let by_name = ByName(files.iter().map(load_key).collect::<Result<_, _>>()?);
-        let mut config = ServerConfig::builder().with_no_client_auth().with_cert_resolver(Arc::new(by_name));
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(Error::new)?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(by_name));
         config.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
         // Tickets let a client resume on any shard, with no table for the shards to contend for.
         config.session_storage = Arc::new(NoServerSessionStorage {});
@@ -32,7 +37,7 @@ impl Certificates {
 
 fn load_key(files: &config::Certificate) -> Result<Arc<CertifiedKey>, Error> {
     let (chain, key) = (pem::certificates(&files.chain)?, pem::private_key(&files.key)?);
-    CertifiedKey::from_der(chain, key, &ring::default_provider()).map(Arc::new).map_err(|cause| {
+    CertifiedKey::from_der(chain, key, &provider()).map(Arc::new).map_err(|cause| {
         let remedy = "give the server's own certificate first, and the key that belongs to it";
         Error::in_file(&files.chain, format!("does not go with {}: {cause}; {remedy}", files.key.display()))
     })

@@ -13,6 +13,11 @@ use super::*;
 
 pub(super) const TLS_LISTENER: &str = "[[listener]]\naddress = '127.0.0.1:0'\ntls = true";
 
+#[expect(deprecated, reason = "it lacks post-quantum key exchange, as the server does")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 pub(super) struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
@@ -39,7 +44,11 @@ impl Authority {
     pub(super) fn connect(&self, socket: TcpStream, name: &str) -> TlsClient {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
-        let config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth();
         let session = ClientConnection::new(Arc::new(config), name.to_owned().try_into().unwrap()).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         TlsClient(BufReader::new(StreamOwned::new(session, socket)))
@@ -54,8 +63,14 @@ impl Authority {
         let (pem, body) = (self.issue(name), content.into().to_vec());
         let chain = vec![CertificateDer::from_pem_slice(pem.as_bytes()).unwrap()];
         let key = PrivateKeyDer::from_pem_slice(pem.as_bytes()).unwrap();
-        let config =
-            Arc::new(ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key).unwrap());
+        let config = Arc::new(
+            ServerConfig::builder_with_provider(provider())
+                .with_safe_default_protocol_versions()
+                .unwrap()
+                .with_no_client_auth()
+                .with_single_cert(chain, key)
+                .unwrap(),
+        );
         let head = format!(
             "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\nContent-Length: {}\r\n\r\n",
             body.len()
