@@ -55,6 +55,10 @@ impl<'b> Fields<'b> {
         Self { lines: &head[start..end], possible: present }
     }
 
+    pub(crate) fn lines(self) -> &'b [u8] {
+        self.lines
+    }
+
     /// Every name and value in order, trimmed.
     pub(crate) fn iter(self) -> impl Iterator<Item = (&'b [u8], &'b [u8])> + Clone {
         lines(self.lines)
