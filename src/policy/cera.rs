@@ -20,7 +20,6 @@ const ZIPF_ALPHA: f32 = 0.77;
 const SIZE_EXPONENT: f32 = 1.3;
 /// Keeps the logarithm of the size at 1 or more.
 const SMALLEST_BYTES: u64 = 10;
-const LEAST_HISTORY_KEYS: usize = 128 * 1024;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Cera {
@@ -35,7 +34,7 @@ pub(super) struct Cera {
 
 impl Cera {
     pub(super) fn new(label: Label, cost: Cost) -> Self {
-        let (history, reached) = (History::new(LEAST_HISTORY_KEYS), vec![0; usize::from(MAX_COUNT) + 2]);
+        let (history, reached) = (History::default(), vec![0; usize::from(MAX_COUNT) + 2]);
         Self { label, cost, bins: Bins::default(), age: 0.0, history, reached }
     }
 
@@ -65,7 +64,7 @@ impl Cera {
         let value = self.cost.per_byte(object) * f64::from(chance);
         let mark = self.bins.join_above(self.age, value, object.size_bytes, count);
         self.make_room();
-        self.history.grow_within(self.bins.objects() * 3 / 2);
+        self.history.grow_for(self.bins.objects());
         mark
     }
 

@@ -8,6 +8,7 @@
 //! `auto`, `cera` and `gds` keep nothing per object but the mark ([`parts::bins`]). The others keep a
 //! node per object ([`parts::tracked`]) and are each an [`Order`](parts::tracked::Order) over those nodes.
 
+mod auto;
 mod cera;
 mod cost;
 mod fifo;
@@ -30,6 +31,8 @@ mod saved;
 mod sieve;
 mod size;
 mod slru;
+#[cfg(test)]
+mod tests;
 
 use serde::{Deserialize, Serialize};
 
@@ -165,7 +168,8 @@ fn open(opener: Opener<'_>) -> Opened {
     let settings = opener.settings;
     let (label, cost) = (Label::of(&settings), settings.cost);
     match settings.policy {
-        PolicyName::Auto | PolicyName::Cera => opener.open(cera::Cera::new(label, cost)),
+        PolicyName::Auto => opener.open(auto::Auto::new(label, cost)),
+        PolicyName::Cera => opener.open(cera::Cera::new(label, cost)),
         PolicyName::Gds => opener.open(gds::Gds::new(label, cost)),
         PolicyName::Gdsf => opener.track(gdsf::Gdsf::new(cost)),
         PolicyName::Lru => opener.track(lru::Lru::default()),

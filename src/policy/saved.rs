@@ -10,7 +10,7 @@ use super::parts::tracked::{Order, Tracked};
 use crate::config::{Cost, PolicyName, PolicySettings};
 
 /// Raise this when a serialised field of any policy changes. The objects are then adopted afresh.
-const STATE_VERSION: u32 = 1;
+const STATE_VERSION: u32 = 2;
 
 /// What a state must have been saved under to be of use.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -153,6 +153,11 @@ impl<'trace> Cache<'trace> {
         self.outcome
     }
 
+    /// Whether the record is cached now. This is no request for it.
+    pub(super) fn holds(&self, record: usize) -> bool {
+        self.policy.holds(&Object::new(scramble(record as u64), 0, 0), self.entries[record].mark)
+    }
+
     fn look_up(&mut self, record: usize, object: &Object) -> bool {
         self.until_sweep -= 1;
         if self.until_sweep == 0 {
@@ -190,9 +195,9 @@ impl<'trace> Cache<'trace> {
 
     fn sweep(&mut self) {
         self.until_sweep = SWEEP_INTERVAL;
-        for (record, entry) in self.entries.iter_mut().enumerate() {
-            if !self.policy.holds(&Object::new(scramble(record as u64), 0, 0), entry.mark) {
-                entry.mark = Mark::EVICTED;
+        for record in 0..self.entries.len() {
+            if !self.holds(record) {
+                self.entries[record].mark = Mark::EVICTED;
             }
         }
     }

@@ -38,7 +38,7 @@ struct Bin {
     bytes: u64,
     objects: u32,
     /// What its members have in common.
-    kind: u32,
+    kind: u16,
     generation: u16,
 }
 
@@ -86,7 +86,7 @@ impl Bins {
     /// Adds an object to the open bin of its `kind`, or to a new one at `priority`.
     pub(in crate::policy) fn join(&mut self, kind: u64, priority: f64, size_bytes: u64, count: u8) -> Mark {
         let hash = scramble(kind);
-        let (entry, kind) = (hash as usize % DIRECTORY_ENTRIES, (hash >> 32) as u32);
+        let (entry, kind) = (hash as usize % DIRECTORY_ENTRIES, (hash >> 32) as u16);
         let listed = Slot::from(self.directory[entry]);
         let slot = if self.has_room(listed, kind, size_bytes) { listed } else { self.open(kind, priority) };
         self.directory[entry] = slot as u16;
@@ -135,12 +135,31 @@ impl Bins {
         while self.used_bytes > self.capacity_bytes.saturating_sub(spare_bytes)
             && let Some((slot, priority)) = self.heap.lowest()
         {
-            let bin = self.bins[slot as usize];
-            self.evictions.add(u64::from(bin.objects), bin.bytes);
-            self.close(slot);
+            self.evict(slot);
             evicted = Some(priority);
         }
         evicted
+    }
+
+    /// Evicts the newcomer's bin, and nothing else, if all that is below it would not make room.
+    pub(in crate::policy) fn evict_if_outbid(&mut self, newcomer: Mark) {
+        let mut excess_bytes = self.used_bytes.saturating_sub(self.capacity_bytes);
+        let Some(slot) = self.slot_of(newcomer).filter(|_| excess_bytes > 0) else { return };
+        let makes_room = self.heap.any_before(slot, |lower| {
+            excess_bytes = excess_bytes.saturating_sub(self.bins[lower as usize].bytes);
+            excess_bytes == 0
+        });
+        if !makes_room {
+            self.evict(slot);
+        }
+    }
+
+    pub(in crate::policy) fn reprioritise(&mut self, priority: impl Fn(Slot) -> f64) {
+        self.heap.reprioritise(priority);
+    }
+
+    pub(in crate::policy) fn is_alone(&self, slot: Slot) -> bool {
+        self.bins[slot as usize].objects == 1
     }
 
     /// The bin of an object that has not been evicted.
@@ -165,6 +184,10 @@ impl Bins {
         self.capacity_bytes = capacity_bytes.min(u64::MAX / 2);
     }
 
+    pub(in crate::policy) fn capacity_bytes(&self) -> u64 {
+        self.capacity_bytes
+    }
+
     pub(in crate::policy) fn objects(&self) -> u64 {
         self.objects
     }
@@ -182,7 +205,7 @@ impl Bins {
         array_bytes(&self.bins) + free_bytes + self.heap.memory_bytes() + array_bytes(&self.directory)
     }
 
-    fn has_room(&self, slot: Slot, kind: u32, size_bytes: u64) -> bool {
+    fn has_room(&self, slot: Slot, kind: u16, size_bytes: u64) -> bool {
         let coarseness = self.coarseness();
         let limit_bytes = (self.capacity_bytes / CAPACITY_PARTS) << coarseness;
         coarseness > 0
@@ -191,7 +214,7 @@ impl Bins {
             })
     }
 
-    fn open(&mut self, kind: u32, priority: f64) -> Slot {
+    fn open(&mut self, kind: u16, priority: f64) -> Slot {
         if self.heap.len() == MAX_BINS {
             // Nothing has closed since the last bin opened, so that one is still there to share.
             return self.newest;
@@ -207,6 +230,12 @@ impl Bins {
         self.bins[self.newest as usize].kind = kind;
         self.heap.push(self.newest, priority);
         self.newest
+    }
+
+    fn evict(&mut self, slot: Slot) {
+        let bin = self.bins[slot as usize];
+        self.evictions.add(u64::from(bin.objects), bin.bytes);
+        self.close(slot);
     }
 
     fn close(&mut self, slot: Slot) {

@@ -10,13 +10,15 @@ const STANDING_SAMPLES: usize = 128;
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Entry {
     priority: f64,
-    ticket: u64,
+    /// Wraps around, which can only upset the order of equals set 2 billion changes apart.
+    ticket: u32,
     slot: Slot,
 }
 
 impl Entry {
     fn precedes(&self, other: &Self) -> bool {
-        self.priority < other.priority || (self.priority == other.priority && self.ticket < other.ticket)
+        self.priority < other.priority
+            || (self.priority == other.priority && (self.ticket.wrapping_sub(other.ticket) as i32) < 0)
     }
 }
 
@@ -24,7 +26,7 @@ impl Entry {
 pub(in crate::policy) struct Heap {
     entries: Vec<Entry>,
     positions: Vec<u32>,
-    tickets: u64,
+    tickets: u32,
 }
 
 impl Heap {
@@ -61,6 +63,28 @@ impl Heap {
         self.lowest().inspect(|&(slot, _)| self.remove(slot))
     }
 
+    /// Gives every member a new priority, in linear time.
+    pub(in crate::policy) fn reprioritise(&mut self, priority: impl Fn(Slot) -> f64) {
+        self.entries.iter_mut().for_each(|entry| entry.priority = priority(entry.slot));
+        for position in (0..self.entries.len() / 2).rev() {
+            self.sink(position, self.entries[position]);
+        }
+    }
+
+    /// Shows `enough` the members that come before `slot`, in no order, until it says `true`.
+    pub(in crate::policy) fn any_before(&self, slot: Slot, mut enough: impl FnMut(Slot) -> bool) -> bool {
+        self.search(0, &self.entries[self.position(slot)], &mut enough)
+    }
+
+    fn search(&self, position: usize, bound: &Entry, enough: &mut impl FnMut(Slot) -> bool) -> bool {
+        self.entries.get(position).is_some_and(|entry| {
+            entry.precedes(bound)
+                && (enough(entry.slot)
+                    || self.search(2 * position + 1, bound, enough)
+                    || self.search(2 * position + 2, bound, enough))
+        })
+    }
+
     pub(in crate::policy) fn priority(&self, slot: Slot) -> f64 {
         self.entries[self.position(slot)].priority
     }
@@ -86,7 +110,7 @@ impl Heap {
     }
 
     fn entry(&mut self, slot: Slot, priority: f64) -> Entry {
-        self.tickets += 1;
+        self.tickets = self.tickets.wrapping_add(1);
         Entry { priority, ticket: self.tickets, slot }
     }
 
@@ -100,6 +124,10 @@ impl Heap {
             self.place(position, self.entries[(position - 1) / 2]);
             position = (position - 1) / 2;
         }
+        self.sink(position, entry);
+    }
+
+    fn sink(&mut self, mut position: usize, entry: Entry) {
         while let Some(left) = self.entries.get(2 * position + 1) {
             let right_first = self.entries.get(2 * position + 2).is_some_and(|right| right.precedes(left));
             let child = 2 * position + 1 + usize::from(right_first);

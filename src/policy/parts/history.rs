@@ -14,22 +14,26 @@ use super::{array_bytes, scramble};
 
 const COUNT_BITS: u32 = 5;
 pub(crate) const MAX_COUNT: u8 = (1 << COUNT_BITS) - 1;
+const LEAST_BUCKETS: usize = 32 * 1024;
 const WAYS: u32 = 4;
 const ENTRY_BITS: u32 = 16;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct History {
     buckets: Vec<u64>,
+    next_to_fade: usize,
+}
+
+impl Default for History {
+    fn default() -> Self {
+        Self { buckets: vec![0; LEAST_BUCKETS], next_to_fade: 0 }
+    }
 }
 
 impl History {
-    pub(crate) fn new(keys: usize) -> Self {
-        Self { buckets: vec![0; (keys / WAYS as usize).next_power_of_two()] }
-    }
-
-    /// Doubles the table if that leaves it with no more than `keys` entries.
-    pub(crate) fn grow_within(&mut self, keys: u64) {
-        if 2 * u64::from(WAYS) * self.buckets.len() as u64 <= keys {
+    /// Doubles the table if it then takes no more than three bytes for each of `objects`.
+    pub(crate) fn grow_for(&mut self, objects: u64) {
+        if 2 * size_of_val(&self.buckets[..]) as u64 <= 3 * objects {
             // Each entry is now in both buckets it could belong to. The wrong copy ages out.
             self.buckets.reserve_exact(self.buckets.len());
             self.buckets.extend_from_within(..);
@@ -50,6 +54,20 @@ impl History {
         let front = u64::from(fingerprint << COUNT_BITS | u16::from(count));
         self.buckets[index] = (bucket & !moved) | (bucket << ENTRY_BITS & moved) | front;
         count
+    }
+
+    pub(crate) fn buckets(&self) -> usize {
+        self.buckets.len()
+    }
+
+    /// Lowers the counts of one bucket, taking the buckets in turn.
+    pub(crate) fn fade_next(&mut self, lower: impl Fn(u8) -> u8) {
+        self.next_to_fade = (self.next_to_fade + 1) & (self.buckets.len() - 1);
+        let bucket = &mut self.buckets[self.next_to_fade];
+        for shift in (0..WAYS).map(|way| way * ENTRY_BITS) {
+            let count = (*bucket >> shift) as u8 & MAX_COUNT;
+            *bucket -= u64::from(count - lower(count)) << shift;
+        }
     }
 
     pub(crate) fn memory_bytes(&self) -> usize {

@@ -22,7 +22,7 @@ pub(super) fn put<T: Clone>(fields: &mut Vec<T>, slot: Slot, value: T) {
     }
 }
 
-pub(super) fn array_bytes<T>(array: &Vec<T>) -> usize {
+pub(crate) fn array_bytes<T>(array: &Vec<T>) -> usize {
     array.capacity() * size_of::<T>()
 }
 

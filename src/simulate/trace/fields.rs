@@ -44,7 +44,9 @@ pub(super) fn seconds_as_ms(seconds: f64) -> u64 {
 
 /// A date of ISO 8601, of a web server's log or of HTTP, in Unix milliseconds. With no zone it is UTC.
 pub(super) fn date_ms(text: &str) -> Option<u64> {
-    log_date_ms(text).or_else(|| iso_date_ms(text)).or_else(|| http::date::parse(text.as_bytes()))
+    log_date_ms(text)
+        .or_else(|| iso_date_ms(text))
+        .or_else(|| Some(http::date::parse(text.as_bytes())? * 1000))
 }
 
 /// `10/Oct/2026:13:55:36 -0700`

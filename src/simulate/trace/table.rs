@@ -167,7 +167,8 @@ fn number(text: &str) -> Option<f64> {
             .filter(|&sign| text.matches(sign).count() == 1);
         let (whole, fraction) = sign.and_then(|sign| text.split_once(sign)).unwrap_or((&text, "0"));
         let grouped = whole.split(['.', ',']).skip(1).all(|group| group.len() == 3);
-        fields::amount(&format!("{}.{fraction}", whole.replace(['.', ','], ""))).filter(|_| grouped)
+        fields::amount(&format!("{}.{fraction}", whole.replace(['.', ','], "")))
+            .filter(|_| grouped && !text.is_empty())
     })
 }
 
