@@ -20,12 +20,16 @@ impl Conn {
     }
 
     pub(crate) fn socket(&self) -> &Socket {
-        &self.writer.socket
+        self.writer.socket()
     }
 
     /// Runs a TLS handshake, after which both halves carry plain text. Input that was read and not
     /// consumed counts as the start of the handshake.
-    pub(crate) async fn start_tls(&mut self, session: impl Into<rustls::Connection>, patience: Duration) -> io::Result<()> {
+    pub(crate) async fn start_tls(
+        &mut self,
+        session: impl Into<rustls::Connection>,
+        patience: Duration,
+    ) -> io::Result<()> {
         let mut session = session.into();
         session.set_buffer_limit(None);
         let session = Rc::new(RefCell::new(session));

@@ -135,7 +135,10 @@ impl Pending {
         poll_fn(move |cx| {
             let outcome = self.poll(cx, |slot| {
                 let result = slot.result?;
-                Some((to_result(result), if slot.in_kernel { Op::Done } else { std::mem::take(&mut slot.op) }))
+                Some((
+                    to_result(result),
+                    if slot.in_kernel { Op::Done } else { std::mem::take(&mut slot.op) },
+                ))
             });
             if outcome.is_pending() && deadline.is_some_and(|deadline| clock::passed(deadline, cx)) {
                 self.cancel();

@@ -40,7 +40,11 @@ impl Epoll {
         let descriptor = socket.as_raw_fd();
         if socket.first_watch() {
             let both = Interest::READABLE | Interest::WRITABLE;
-            self.poll.registry().register(&mut SourceFd(&descriptor), mio::Token(descriptor as usize), both)?;
+            self.poll.registry().register(
+                &mut SourceFd(&descriptor),
+                mio::Token(descriptor as usize),
+                both,
+            )?;
         }
         if self.parked.len() <= descriptor as usize {
             self.parked.resize(descriptor as usize + 1, [None; 2]);
@@ -65,17 +69,24 @@ impl Epoll {
 
 fn waits_on(op: &Op) -> Option<(&Socket, usize)> {
     match op {
-        Op::Accept(socket) | Op::Receive { socket, .. } | Op::ReceiveInto { socket, .. } => Some((socket, READING)),
-        Op::Connect(socket, _) | Op::Writable(socket) | Op::Send { socket, .. } | Op::SendInPlace { socket, .. } => {
-            Some((socket, WRITING))
+        Op::Accept(socket) | Op::Receive { socket, .. } | Op::ReceiveInto { socket, .. } => {
+            Some((socket, READING))
         }
+        Op::Connect(socket, _)
+        | Op::Writable(socket)
+        | Op::Send { socket, .. }
+        | Op::SendInPlace { socket, .. } => Some((socket, WRITING)),
         Op::Disk(..) | Op::Done => None,
     }
 }
 
 /// A system call's return value as io_uring would report it.
 pub(super) fn code(returned: isize) -> i32 {
-    if returned < 0 { -io::Error::last_os_error().raw_os_error().unwrap_or(libc::EIO) } else { returned as i32 }
+    if returned < 0 {
+        -io::Error::last_os_error().raw_os_error().unwrap_or(libc::EIO)
+    } else {
+        returned as i32
+    }
 }
 
 fn attempt(slot: &mut Slot, scratch: &mut [u8], closing: bool) -> i32 {
@@ -83,7 +94,9 @@ fn attempt(slot: &mut Slot, scratch: &mut [u8], closing: bool) -> i32 {
         Op::Accept(socket) => accept_all(socket.as_raw_fd(), slot),
         Op::Connect(socket, address) => {
             // SAFETY: the address is valid for its length. A repeated connect reports how the first went.
-            match -code(unsafe { libc::connect(socket.as_raw_fd(), address.as_ptr().cast(), address.len()) } as isize) {
+            match -code(
+                unsafe { libc::connect(socket.as_raw_fd(), address.as_ptr().cast(), address.len()) } as isize
+            ) {
                 libc::EINPROGRESS | libc::EALREADY => WOULD_BLOCK,
                 libc::EISCONN => 0,
                 errno => -errno,
@@ -93,7 +106,8 @@ fn attempt(slot: &mut Slot, scratch: &mut [u8], closing: bool) -> i32 {
             let descriptor = socket.as_raw_fd();
             loop {
                 // SAFETY: the scratch buffer is valid for its length.
-                let result = code(unsafe { libc::recv(descriptor, scratch.as_mut_ptr().cast(), scratch.len(), 0) });
+                let result =
+                    code(unsafe { libc::recv(descriptor, scratch.as_mut_ptr().cast(), scratch.len(), 0) });
                 if result <= 0 || !slot.stage(&scratch[..result as usize]) || !repeats {
                     return result;
                 }
@@ -129,7 +143,13 @@ fn accept_all(listener: RawFd, slot: &mut Slot) -> i32 {
         let (no_address, no_length) = (std::ptr::null_mut(), std::ptr::null_mut());
         // SAFETY: accept4 allows null for the address, and gives a descriptor that nobody owns.
         unsafe {
-            match code(libc::accept4(listener, no_address, no_length, libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) as isize) {
+            match code(libc::accept4(
+                listener,
+                no_address,
+                no_length,
+                libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK,
+            ) as isize)
+            {
                 error @ ..0 => return error,
                 descriptor => slot.deliver(descriptor),
             }

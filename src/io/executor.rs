@@ -145,7 +145,11 @@ impl Runtime {
     /// Submits what is queued, waits if there is nothing to do, and wakes whoever can go on.
     fn turn(&self) {
         let idle = TASKS.with_borrow(|tasks| tasks.ready.is_empty() && tasks.yielded.is_empty());
-        driver::turn(if idle && self.doorbell.may_sleep() { clock::until_next_timer() } else { Duration::ZERO });
+        driver::turn(if idle && self.doorbell.may_sleep() {
+            clock::until_next_timer()
+        } else {
+            Duration::ZERO
+        });
         clock::fire_timers();
         TASKS.with_borrow_mut(|tasks| self.doorbell.woken().for_each(|id| tasks.wake(id)));
         while let Some(waker) = TASKS.with_borrow_mut(|tasks| tasks.yielded.pop()) {

@@ -19,6 +19,7 @@ mod executor;
 mod operation;
 mod pool;
 mod provided;
+mod published;
 mod reader;
 mod signal;
 #[cfg(test)]
@@ -37,6 +38,7 @@ pub(crate) use disk::Disk;
 pub(crate) use disk::SimulatedDisk;
 pub(crate) use driver::Backend;
 pub(crate) use executor::{Runtime, spawn, yield_now};
+pub(crate) use published::Published;
 pub(crate) use reader::Reader;
 pub(crate) use signal::{Mailbox, Signal};
 pub(crate) use socket::{Listener, Socket};

@@ -23,12 +23,27 @@ pub(super) enum Op {
     Accept(Socket),
     Connect(Socket, Box<SockAddr>),
     /// Delivers to `Slot::received`: small pieces again and again, or one large piece.
-    Receive { socket: Socket, repeats: bool },
-    ReceiveInto { socket: Socket, buffer: Appender, max_bytes: usize },
+    Receive {
+        socket: Socket,
+        repeats: bool,
+    },
+    ReceiveInto {
+        socket: Socket,
+        buffer: Appender,
+        max_bytes: usize,
+    },
     /// Sends `head[skip..]` and then `body`.
-    Send { socket: Socket, head: Vec<u8>, skip: usize, body: Bytes },
+    Send {
+        socket: Socket,
+        head: Vec<u8>,
+        skip: usize,
+        body: Bytes,
+    },
     /// Sends without a copy. The kernel keeps reading `body` until the peer has acknowledged it.
-    SendInPlace { socket: Socket, body: Bytes },
+    SendInPlace {
+        socket: Socket,
+        body: Bytes,
+    },
     Writable(Socket),
     Disk(Arc<File>, DiskOp),
 }
@@ -47,7 +62,8 @@ pub(super) struct Message {
 
 impl Message {
     pub(super) fn of(&mut self, head: &[u8], body: &[u8]) -> *const libc::msghdr {
-        self.parts = [head, body].map(|part| libc::iovec { iov_base: part.as_ptr() as _, iov_len: part.len() });
+        self.parts =
+            [head, body].map(|part| libc::iovec { iov_base: part.as_ptr() as _, iov_len: part.len() });
         self.header.msg_iov = self.parts.as_mut_ptr();
         self.header.msg_iovlen = 2;
         &self.header

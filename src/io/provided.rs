@@ -53,7 +53,9 @@ impl ProvidedBuffers {
 
     fn buffer(&self, id: u16) -> *mut u8 {
         let entries_bytes = usize::from(self.count) * size_of::<BufRingEntry>();
-        self.memory.as_mut_ptr().wrapping_add(entries_bytes + usize::from(id) * (self.buffer_bytes + STAGGER_BYTES))
+        self.memory
+            .as_mut_ptr()
+            .wrapping_add(entries_bytes + usize::from(id) * (self.buffer_bytes + STAGGER_BYTES))
     }
 
     fn give_back(&mut self, id: u16) {
@@ -65,6 +67,7 @@ impl ProvidedBuffers {
         entry.set_bid(id);
         self.tail = self.tail.wrapping_add(1);
         // SAFETY: the tail is an aligned field of the first entry, which the kernel reads atomically.
-        unsafe { AtomicU16::from_ptr(BufRingEntry::tail(entries).cast_mut()) }.store(self.tail, Ordering::Release);
+        unsafe { AtomicU16::from_ptr(BufRingEntry::tail(entries).cast_mut()) }
+            .store(self.tail, Ordering::Release);
     }
 }

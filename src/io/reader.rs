@@ -54,7 +54,8 @@ impl Reader {
     /// Starts to watch a connection that is going idle, for `is_quiet`.
     pub(crate) fn watch(&mut self) {
         if self.receiving.is_none() && self.end.is_none() {
-            self.receiving = Some(Pending::submit(Op::Receive { socket: self.socket.clone(), repeats: !self.bulk }));
+            self.receiving =
+                Some(Pending::submit(Op::Receive { socket: self.socket.clone(), repeats: !self.bulk }));
         }
     }
 
@@ -88,7 +89,9 @@ impl Reader {
             if self.tls.is_none() && self.receiving.is_none() && self.end.is_none() {
                 let op = Op::ReceiveInto { socket: self.socket.clone(), buffer, max_bytes };
                 let (result, op) = Pending::submit(op).finish(Some(clock::after(patience))).await;
-                let Op::ReceiveInto { mut buffer, .. } = op else { unreachable!("an operation keeps its kind") };
+                let Op::ReceiveInto { mut buffer, .. } = op else {
+                    unreachable!("an operation keeps its kind")
+                };
                 // SAFETY: the kernel wrote that many bytes.
                 unsafe { buffer.advance(*result.as_ref().unwrap_or(&0)) };
                 return (result, buffer);
@@ -112,7 +115,8 @@ impl Reader {
         let Some(receiving) = &self.receiving else { return Ok(false) };
         let (data, result) = poll_fn(|cx| {
             let news = receiving.poll(cx, |slot| {
-                (!slot.received.is_empty() || slot.result.is_some()).then(|| (take(&mut slot.received), slot.result))
+                (!slot.received.is_empty() || slot.result.is_some())
+                    .then(|| (take(&mut slot.received), slot.result))
             });
             match news {
                 Poll::Pending if clock::passed(deadline, cx) => Poll::Ready(Err(io::ErrorKind::TimedOut)),
@@ -172,7 +176,9 @@ impl Reader {
 fn decrypt(session: &mut rustls::Connection, mut cipher: &[u8], plain: &mut Vec<u8>) -> io::Result<bool> {
     while !cipher.is_empty() {
         session.read_tls(&mut cipher)?;
-        let state = session.process_new_packets().map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
+        let state = session
+            .process_new_packets()
+            .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
         let mut reader = session.reader();
         while let Ok(text @ [_, ..]) = reader.fill_buf() {
             let count = text.len();

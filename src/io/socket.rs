@@ -71,11 +71,14 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    /// `socket` must be listening. Connections inherit its options, TCP_NODELAY among them.
+    /// `socket` must be listening.
     pub(crate) fn new(socket: socket2::Socket) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        socket.set_tcp_nodelay(true)?;
         Ok(Self { socket: Socket::new(socket), accepting: None })
+    }
+
+    pub(crate) fn socket(&self) -> &Socket {
+        &self.socket
     }
 
     /// The next connection. Dropping the future loses none.
@@ -101,7 +104,9 @@ impl Listener {
     /// `None` once the accept operation has ended.
     async fn next_delivered(&mut self) -> io::Result<Option<Socket>> {
         let Some(accepting) = &self.accepting else { return Ok(None) };
-        let news = poll_fn(|cx| accepting.poll(cx, |slot| slot.accepted.pop_front().map(Ok).or(slot.result.map(Err))));
+        let news = poll_fn(|cx| {
+            accepting.poll(cx, |slot| slot.accepted.pop_front().map(Ok).or(slot.result.map(Err)))
+        });
         match news.await {
             Ok(descriptor) => Ok(Some(Socket::new(descriptor.into()))),
             Err(code) => {

@@ -63,7 +63,9 @@ impl DiskThreads {
                 let (to, len) = buffer.spare();
                 Call::Read { to, len, offset: *offset as i64 }
             }
-            DiskOp::Write { offset, data } => Call::Write { from: data.as_ptr(), len: data.len(), offset: *offset as i64 },
+            DiskOp::Write { offset, data } => {
+                Call::Write { from: data.as_ptr(), len: data.len(), offset: *offset as i64 }
+            }
             DiskOp::Sync => Call::Sync,
         };
         self.queues.waiting.push(Job { token, file, call });

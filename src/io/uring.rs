@@ -54,7 +54,8 @@ impl Uring {
         let mut ring: IoUring = if options.sqpoll {
             builder.setup_sqpoll(50).build(SUBMISSION_ENTRIES)?
         } else {
-            let deferred = builder.clone().setup_defer_taskrun().setup_taskrun_flag().build(SUBMISSION_ENTRIES);
+            let deferred =
+                builder.clone().setup_defer_taskrun().setup_taskrun_flag().build(SUBMISSION_ENTRIES);
             deferred.or_else(|_| builder.build(SUBMISSION_ENTRIES))?
         };
         let submitter = ring.submitter();
@@ -66,7 +67,8 @@ impl Uring {
         }
         if !options.busy_poll.is_zero() {
             let microseconds = options.busy_poll.as_micros().min(10_000) as u32;
-            if let Err(error) = submitter.register_napi(&mut Napi::new().set_busy_poll_timeout(microseconds)) {
+            if let Err(error) = submitter.register_napi(&mut Napi::new().set_busy_poll_timeout(microseconds))
+            {
                 tracing::warn!("busy-poll is off: it needs Linux 6.9 or later ({error})");
             }
         }
@@ -115,9 +117,17 @@ impl Uring {
             1 => (1, patience),
             batch => (batch + sends, patience.min(GATHER_TIME)),
         };
-        let flags = if self.ring.params().is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
+        let flags = if self.ring.params().is_feature_no_iowait() {
+            EnterFlags::NO_IOWAIT
+        } else {
+            EnterFlags::empty()
+        };
         let limit = Timespec::from(patience);
-        self.ring.submitter().submit_with_args_and_flags(wanted as usize, &SubmitArgs::new().timespec(&limit), flags)
+        self.ring.submitter().submit_with_args_and_flags(
+            wanted as usize,
+            &SubmitArgs::new().timespec(&limit),
+            flags,
+        )
     }
 
     fn complete(&mut self, completion: &cqueue::Entry, slots: &mut Slots) {
@@ -137,7 +147,8 @@ impl Uring {
                 if let Some(id) = cqueue::buffer_select(flags) {
                     let buffers = &mut self.buffers[usize::from(if *repeats { HEADS } else { BODIES })];
                     // SAFETY: this completion names the buffer and the length.
-                    let wants_more = unsafe { buffers.consume(id, result.max(0) as usize, |data| slot.stage(data)) };
+                    let wants_more =
+                        unsafe { buffers.consume(id, result.max(0) as usize, |data| slot.stage(data)) };
                     if more && !wants_more && !std::mem::replace(&mut slot.cancelled, true) {
                         self.cancel(token, slots);
                     }
@@ -145,7 +156,9 @@ impl Uring {
             }
             // SAFETY: the kernel has just made this descriptor for us.
             Op::Accept(_) if result >= 0 => unsafe { slot.deliver(result) },
-            Op::SendInPlace { socket, .. } if cqueue::notif(flags) && result & COPIED != 0 => socket.prefer_copies(),
+            Op::SendInPlace { socket, .. } if cqueue::notif(flags) && result & COPIED != 0 => {
+                socket.prefer_copies()
+            }
             Op::SendInPlace { .. } if more => {
                 slot.result = Some(result);
                 slot.wake();
@@ -165,7 +178,9 @@ fn entry_for(slot: &mut Slot) -> squeue::Entry {
         Op::Accept(socket) => {
             opcode::AcceptMulti::new(fd(socket)).flags(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK).build()
         }
-        Op::Connect(socket, address) => opcode::Connect::new(fd(socket), address.as_ptr().cast(), address.len()).build(),
+        Op::Connect(socket, address) => {
+            opcode::Connect::new(fd(socket), address.as_ptr().cast(), address.len()).build()
+        }
         Op::Receive { socket, repeats: true } => opcode::RecvMulti::new(fd(socket), HEADS).build(),
         Op::Receive { socket, repeats: false } => opcode::Recv::new(fd(socket), std::ptr::null_mut(), 0)
             .buf_group(BODIES)
@@ -178,7 +193,9 @@ fn entry_for(slot: &mut Slot) -> squeue::Entry {
             (only, []) | ([], only) => {
                 opcode::Send::new(fd(socket), only.as_ptr(), only.len() as u32).flags(SEND_FLAGS).build()
             }
-            (head, body) => opcode::SendMsg::new(fd(socket), slot.message.of(head, body)).flags(SEND_FLAGS as u32).build(),
+            (head, body) => {
+                opcode::SendMsg::new(fd(socket), slot.message.of(head, body)).flags(SEND_FLAGS as u32).build()
+            }
         },
         Op::SendInPlace { socket, body } => opcode::SendZc::new(fd(socket), body.as_ptr(), body.len() as u32)
             .flags(SEND_FLAGS)
@@ -192,7 +209,9 @@ fn entry_for(slot: &mut Slot) -> squeue::Entry {
         Op::Disk(file, DiskOp::Write { offset, data }) => {
             opcode::Write::new(Fd(file.as_raw_fd()), data.as_ptr(), data.len() as u32).offset(*offset).build()
         }
-        Op::Disk(file, DiskOp::Sync) => opcode::Fsync::new(Fd(file.as_raw_fd())).flags(FsyncFlags::DATASYNC).build(),
+        Op::Disk(file, DiskOp::Sync) => {
+            opcode::Fsync::new(Fd(file.as_raw_fd())).flags(FsyncFlags::DATASYNC).build()
+        }
     }
 }
 
@@ -204,7 +223,9 @@ impl Engine for Uring {
     }
 
     fn cancel(&mut self, token: Token, _: &mut Slots) {
-        self.push(opcode::AsyncCancel::new(token.0).build().flags(squeue::Flags::SKIP_SUCCESS).user_data(IGNORED));
+        self.push(
+            opcode::AsyncCancel::new(token.0).build().flags(squeue::Flags::SKIP_SUCCESS).user_data(IGNORED),
+        );
     }
 
     fn turn(&mut self, patience: Duration, slots: &mut Slots) {

@@ -19,7 +19,7 @@ const IN_PLACE_BYTES: usize = 128 * 1024;
 const TLS_BATCH_BYTES: usize = 48 * 1024;
 
 pub(crate) struct Writer {
-    pub(super) socket: Socket,
+    socket: Socket,
     pub(super) tls: Option<Session>,
     /// Plain text that has not been given to the socket or the TLS session.
     buffer: Vec<u8>,
@@ -31,6 +31,15 @@ pub(crate) struct Writer {
 impl Writer {
     pub(super) fn new(socket: Socket) -> Self {
         Self { socket, tls: None, buffer: Vec::new(), wire: Vec::new(), sent: 0 }
+    }
+
+    /// A second writer on the same connection, for a task that sends while another reads.
+    pub(crate) fn twin(&self) -> Self {
+        Self { tls: self.tls.clone(), ..Self::new(self.socket.clone()) }
+    }
+
+    pub(crate) fn socket(&self) -> &Socket {
+        &self.socket
     }
 
     /// Append here; it goes out ahead of the next body, or with `flush`.
@@ -74,7 +83,9 @@ impl Writer {
                 break;
             }
             match self.step(body, deadline).await {
-                Err(error) if error.kind() == io::ErrorKind::TimedOut && error.raw_os_error().is_none() => break,
+                Err(error) if error.kind() == io::ErrorKind::TimedOut && error.raw_os_error().is_none() => {
+                    break;
+                }
                 other => other?,
             }
         }
@@ -106,7 +117,9 @@ impl Writer {
                 let mut session = session.borrow_mut();
                 let batch = body.split_to(body.len().min(TLS_BATCH_BYTES));
                 // The session's buffer has no limit, so it takes all.
-                let taken = session.writer().write_vectored(&[io::IoSlice::new(&self.buffer), io::IoSlice::new(&batch)])?;
+                let taken = session
+                    .writer()
+                    .write_vectored(&[io::IoSlice::new(&self.buffer), io::IoSlice::new(&batch)])?;
                 if session.wants_write() {
                     self.wire = pool::take(taken + 256);
                 }
@@ -134,7 +147,10 @@ impl Writer {
         if let Op::Send { head, .. } = op {
             self.wire = head;
         } else if let Err(error) = &result
-            && matches!(error.raw_os_error(), Some(libc::ENOMEM | libc::ENOBUFS | libc::EOPNOTSUPP | libc::EINVAL))
+            && matches!(
+                error.raw_os_error(),
+                Some(libc::ENOMEM | libc::ENOBUFS | libc::EOPNOTSUPP | libc::EINVAL)
+            )
         {
             // Pinned pages count against RLIMIT_MEMLOCK, which thereby bounds what slow clients hold.
             self.socket.prefer_copies();

@@ -1,1 +1,13 @@
-//! The upstream layer.
+//! Connections to origins: finding, opening, pooling and reading them.
+
+mod answer;
+mod connect;
+pub(crate) mod dns;
+mod failure;
+mod pool;
+mod source;
+pub(crate) mod tls;
+
+pub(crate) use answer::{Answer, Head, read_head};
+pub(crate) use connect::{Destination, Link, Reuse, Upstream};
+pub(crate) use failure::Failure;

@@ -10,6 +10,8 @@ labels! {
         Hit = "hit",
         /// From the origin, wholly or in part, and worth offering to the store.
         Miss = "miss",
+        /// From a fetch that another request had begun.
+        Collapsed = "collapsed",
         /// From the cache, after the origin confirmed it.
         Verify = "verify",
         /// From the cache past its lifetime, as stale-while-revalidate or stale-if-error allow.
@@ -47,7 +49,9 @@ metrics! {
 
     /// Requests answered.
     REQUESTS: Counter<Outcome> = "requests_total";
-    /// Body bytes sent to clients.
+    /// Requests that wait for a disk, an origin or another request's fetch, or are being sent from one.
+    REQUESTS_IN_PROGRESS: Gauge = "requests_in_progress";
+    /// Body bytes sent to clients. The cached part of a miss counts as `hit`.
     SERVED_BYTES: Counter<Outcome> = "served_bytes_total";
     /// Body bytes received from origins and parents.
     ORIGIN_BYTES: Counter = "origin_bytes_total";

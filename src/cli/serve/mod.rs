@@ -1,0 +1,87 @@
+//! `millpond serve`: builds the parts, starts the shards, and becomes the control thread.
+
+mod appliance;
+mod lifecycle;
+mod lookup;
+mod reload;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use arc_swap::ArcSwap;
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+use self::reload::Loaded;
+use super::Outcome;
+use crate::config::{ServeArgs, Settings};
+use crate::observe::LogWriter;
+use crate::shard::{self, Shards, Sockets, privileges};
+use crate::store::Store;
+use crate::upstream::dns::Resolver;
+use crate::{cache, proxy};
+
+/// Run the cache
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    flags: ServeArgs,
+}
+
+/// The running cache, as the control thread holds it.
+struct Server {
+    flags: ServeArgs,
+    /// As at the start, with the addresses that were really bound.
+    settings: Settings,
+    loaded: ArcSwap<Loaded>,
+    store: Arc<Store>,
+    shards: Shards,
+    resolver: Resolver,
+    log: Arc<LogWriter>,
+    ready: AtomicBool,
+}
+
+pub(crate) fn run(args: Args) -> Outcome {
+    let mut settings = Settings::load(&args.flags)?;
+    raise_descriptor_limit();
+    let cpus = shard::cpus(&settings)?;
+    let sockets = Sockets::bind(&mut settings, cpus.len())?;
+    let loaded = Loaded::read(&settings, None)?;
+    privileges::give_up(&settings)?;
+    let control = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (signals, resolver) =
+        control.block_on(async { (lifecycle::Signals::watch(), Resolver::new(&settings)) });
+    let (signals, resolver) = (signals?, resolver?);
+    let log = Arc::new(LogWriter::start(&settings.log)?);
+    let store = Store::open(&settings.store, &settings.policy, cpus.len())?;
+    let parts = shard::Parts {
+        cache: cache::Shared::new(store.clone(), settings.ram_bytes),
+        proxy: proxy::Shared::new(&name_in_via(&settings), settings.policy.cost),
+        resolver: resolver.clone(),
+        snapshot: loaded.snapshot.clone(),
+        log: log.clone(),
+    };
+    let shards = Shards::start(&settings, &cpus, &parts)?;
+    drop(parts);
+    let (loaded, ready) = (ArcSwap::from_pointee(loaded), AtomicBool::new(false));
+    let server =
+        Arc::new(Server { flags: args.flags, settings, loaded, store, shards, resolver, log, ready });
+    let outcome = control.block_on(lifecycle::run(server, sockets, signals));
+    control.shutdown_background();
+    outcome
+}
+
+/// With the port, so that two caches on one host do not take each other for a loop.
+fn name_in_via(settings: &Settings) -> String {
+    format!(
+        "{}-{}",
+        settings.hostname,
+        settings.listeners.first().map_or(0, |listener| listener.address.port())
+    )
+}
+
+fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    // If this is refused the old limit holds, and `millpond check` reports it.
+    let _ = setrlimit(Resource::Nofile, limit);
+}

@@ -1,0 +1,93 @@
+//! Bringing a stored response up to date without its body: by a 304, by HEAD, or in the background.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::fetch::{self, Fetched, exchange, stored_head};
+use super::job::Job;
+use super::origin::{self, Question};
+use super::pass::Passed;
+use crate::cache::{Entry, Filled, Lead, Lookup, Provenance, Role};
+use crate::freshness::vary::Vary;
+use crate::freshness::{self, stored};
+use crate::http::range::Ranges;
+use crate::http::{Fields, Method, Names, Request};
+use crate::io::{self, Writer};
+use crate::upstream::{Answer, Failure};
+
+/// `stale` with the fields of an answer that confirmed it. It is stored and given to those who
+/// follow `lead`, unless the new fields forbid that.
+pub(super) fn confirm(
+    job: &Rc<Job>,
+    request: &Request<'_>,
+    lookup: &Lookup,
+    stale: &Arc<Entry>,
+    answer: &Answer,
+    lead: &mut Option<Lead>,
+) -> Arc<Entry> {
+    if answer.link.is_fallback {
+        return stale.clone();
+    }
+    let mut merged = Vec::new();
+    stored::write_merged(&mut merged, stale.fields(), answer.head.fields());
+    let exchange = exchange(request, stale.status, Fields::new(&merged), answer);
+    let assessed = freshness::assess(&exchange, &job.freshness_options());
+    let entry = Arc::new(Entry {
+        head: stored_head(job, stale.status, &exchange),
+        freshness: assessed.unwrap_or(stale.freshness),
+        from: Provenance { born: lookup.born, ..stale.from.clone() },
+        ..Entry::clone(stale)
+    });
+    let (job, updated) = (job.clone(), entry.clone());
+    match assessed {
+        Ok(_) if Vary::of(entry.fields()) == Vary::of(stale.fields()) => {
+            let (lead, lookup) = (lead.take(), lookup.clone());
+            lead.iter().for_each(|lead| lead.announce(Filled::Ready(entry.clone(), None)));
+            io::spawn(async move {
+                job.cache().update(&lookup, updated).await;
+                drop(lead);
+            });
+        }
+        Err(reason) if reason.is_due_to_request() => {}
+        _ => io::spawn(async move { job.cache().retire(&updated).await }),
+    }
+    entry
+}
+
+/// Passes a HEAD on. Its answer freshens the stored response or shows it to be out of date
+/// (RFC 9111 section 4.3.5).
+pub(super) async fn by_head(
+    job: &Rc<Job>,
+    request: &Request<'_>,
+    lookup: &Lookup,
+    client: Option<&mut Writer>,
+) -> Result<Fetched, Failure> {
+    let answer = origin::ask(job, Question { request, skip: Names::NONE, extra: b"" }, client).await?;
+    if let Some(stale) =
+        lookup.entry.as_ref().filter(|_| answer.head.status == 200 && !answer.link.is_fallback)
+    {
+        let same_length = answer.head.content_length.is_none_or(|length| Some(length) == stale.total_bytes());
+        let confirmed = job.validators(stale.fields()).is_confirmed_by(&job.validators(answer.head.fields()));
+        if stale.status == 200 && same_length && confirmed {
+            let (kept, entry) =
+                (fetch::Kept::of(job, &answer), confirm(job, request, lookup, stale, &answer, &mut None));
+            origin::discard(job, answer);
+            return Ok(Fetched::Kept(entry, fetch::Kept { origin_status: 304, ..kept }));
+        }
+        job.cache().retire(stale).await;
+    }
+    Ok(Fetched::Passed(Box::new(Passed { answer, detail: "head", cut: None })))
+}
+
+/// Revalidates what `lookup` found, unless somebody is doing so already.
+pub(super) fn in_background(job: &Rc<Job>, lookup: &Lookup) {
+    let (url, service) = (job.target.url().as_bytes(), job.route.service.name());
+    let Role::Lead(lead) = job.cache().lead_or_follow(lookup, url, service) else { return };
+    let (job, lookup) = (job.clone(), lookup.clone());
+    io::spawn(async move {
+        let Ok(mut request) = job.request() else { return };
+        (request.method, request.method_name) = (Method::Get, "GET");
+        // A failure leaves the stale response as it is, for the next request to try again.
+        let _ = fetch::fetch(&job, &request, &Ranges::default(), &lookup, Some(lead), None).await;
+    });
+}
