@@ -34,7 +34,7 @@ def running(cpu: int, command: list[str], last_words: str) -> Iterator[tuple[int
                 if not line:
                     raise SystemExit(f"{command[0]} did not start: {said}")
                 said += line
-            yield process.pid, re.findall(r"^(?:listening|admin) on (?:http://)?([\d.:]+)", said, re.M)
+            yield process.pid, re.findall(r"(?:listening|admin) on ([\d.:]+)", said)
         finally:
             process.terminate()
 
