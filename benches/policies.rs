@@ -9,6 +9,10 @@ use std::time::Duration;
 use criterion::{Criterion, SamplingMode, Throughput, criterion_group, criterion_main};
 use millpond::internals::policy::{Workload, memory_bytes, policy_names};
 
+/// The same as the binary's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn simulate(criterion: &mut Criterion, name: &str, requests: usize, policies: &[String]) {
     let workload = LazyCell::new(|| Workload::zipf(requests));
     let mut group = criterion.benchmark_group(name);

@@ -94,6 +94,10 @@ impl Policy for Cera {
         self.place(object, count)
     }
 
+    fn warm(&self, key: u64, _mark: Mark) {
+        self.history.warm(key);
+    }
+
     fn holds(&self, _object: &Object, mark: Mark) -> bool {
         self.bins.slot_of(mark).is_some()
     }

@@ -35,6 +35,10 @@ impl Order for Lru {
         self.queue.standing(&self.links, slot)
     }
 
+    fn warm(&self, slot: Slot) {
+        std::hint::black_box(self.links.newer(slot));
+    }
+
     fn memory_bytes(&self) -> usize {
         self.links.memory_bytes()
     }

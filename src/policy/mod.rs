@@ -128,6 +128,9 @@ pub(crate) trait Policy: Send {
         self.insert(object, &Timings::whole(object.latency_us))
     }
 
+    /// Loads what a request for this object will read, for a caller that knows what is coming.
+    fn warm(&self, _key: u64, _mark: Mark) {}
+
     fn holds(&self, object: &Object, mark: Mark) -> bool;
 
     /// `None` once evicted. Otherwise an estimate, from 0 to 1, of how much of the cache goes first.

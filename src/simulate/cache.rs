@@ -3,6 +3,7 @@
 //! Like the server's index, it remembers of each object only its mark and how long its fetch took. Unlike
 //! the server, it has exactly the room the policy was given, and what is evicted is gone at once.
 
+use std::hint::black_box;
 use std::ops::Range;
 
 use super::savings::Sums;
@@ -16,6 +17,7 @@ const DAY_MS: f64 = 86_400_000.0;
 /// Marks are not valid for ever: see the invariants of the policies' bins. The server drops evicted ones
 /// as it reclaims space; here they are swept after this many requests.
 const SWEEP_INTERVAL: u32 = 1 << 24;
+const LOOKAHEAD_REQUESTS: usize = 64;
 
 /// How objects are cut into the records that the policy sees.
 pub(crate) struct Chunks {
@@ -129,6 +131,9 @@ impl<'trace> Cache<'trace> {
     /// Plays the requests with these numbers.
     pub(crate) fn play(&mut self, numbers: Range<usize>) {
         for number in numbers {
+            if number.is_multiple_of(LOOKAHEAD_REQUESTS) {
+                self.warm(number);
+            }
             let request = &self.trace.requests[number];
             if let Some(budget) = &mut self.budget {
                 let now_ms = self.trace.times_ms[number];
@@ -156,6 +161,17 @@ impl<'trace> Cache<'trace> {
     /// Whether the record is cached now. This is no request for it.
     pub(super) fn holds(&self, record: usize) -> bool {
         self.policy.holds(&Object::new(scramble(record as u64), 0, 0), self.entries[record].mark)
+    }
+
+    /// Touches the memory that the coming requests need. Here the loads do not depend on one another, so
+    /// on a large trace their cache misses overlap.
+    fn warm(&self, first: usize) {
+        let coming = || self.trace.requests[first..].iter().take(LOOKAHEAD_REQUESTS);
+        let record = |request: &Request| self.chunks.records_of(request.object).start;
+        black_box(coming().fold(0, |sum, request| sum ^ self.entries[record(request)].mark.0));
+        for record in coming().map(record) {
+            self.policy.warm(scramble(record as u64), self.entries[record].mark);
+        }
     }
 
     fn look_up(&mut self, record: usize, object: &Object) -> bool {

@@ -248,6 +248,10 @@ impl Policy for Auto {
         self.place(object, (count, Class::of(object, count, u32::BITS / 2, None)))
     }
 
+    fn warm(&self, key: u64, _mark: Mark) {
+        self.history.warm(key);
+    }
+
     fn holds(&self, _object: &Object, mark: Mark) -> bool {
         self.bins.slot_of(mark).is_some()
     }

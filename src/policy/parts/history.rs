@@ -43,7 +43,7 @@ impl History {
     /// Replaces the count of `key`, 0 if unknown, by `next(count)`, and returns the new count.
     pub(crate) fn update(&mut self, key: u64, next: impl FnOnce(u8) -> u8) -> u8 {
         let hash = scramble(key);
-        let index = hash as usize & (self.buckets.len() - 1);
+        let index = self.index(hash);
         let fingerprint = (hash >> (64 - ENTRY_BITS)) as u16 >> COUNT_BITS;
         let bucket = self.buckets[index];
         let entry = |way: u32| (bucket >> (way * ENTRY_BITS)) as u16;
@@ -54,6 +54,14 @@ impl History {
         let front = u64::from(fingerprint << COUNT_BITS | u16::from(count));
         self.buckets[index] = (bucket & !moved) | (bucket << ENTRY_BITS & moved) | front;
         count
+    }
+
+    pub(crate) fn warm(&self, key: u64) {
+        std::hint::black_box(self.buckets[self.index(scramble(key))]);
+    }
+
+    fn index(&self, hash: u64) -> usize {
+        hash as usize & (self.buckets.len() - 1)
     }
 
     pub(crate) fn buckets(&self) -> usize {

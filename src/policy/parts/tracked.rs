@@ -31,6 +31,9 @@ pub(in crate::policy) trait Order: Send + Serialize + DeserializeOwned + 'static
     /// From 0 for the next victim to 1 for the last.
     fn standing(&self, slot: Slot) -> f32;
 
+    /// See [`Policy::warm`]. The slot may be free.
+    fn warm(&self, _slot: Slot) {}
+
     fn set_capacity(&mut self, _capacity_bytes: u64) {}
 
     fn memory_bytes(&self) -> usize;
@@ -106,6 +109,13 @@ impl<O: Order> Policy for Tracked<O> {
             self.order.touch(mark.0, object);
         }
         mark
+    }
+
+    fn warm(&self, _key: u64, mark: Mark) {
+        if let Some(node) = self.nodes.get(mark.0 as usize) {
+            std::hint::black_box(node.key);
+            self.order.warm(mark.0);
+        }
     }
 
     fn holds(&self, object: &Object, mark: Mark) -> bool {
