@@ -11,8 +11,12 @@
 mod entry;
 mod fill;
 mod flights;
+pub(crate) mod holder;
+pub(crate) mod lease;
 mod lookup;
+mod memo;
 mod passes;
+pub(crate) mod prefetch;
 mod ram;
 mod transfer;
 mod variants;

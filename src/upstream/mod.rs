@@ -4,6 +4,7 @@ mod answer;
 mod connect;
 pub(crate) mod dns;
 mod failure;
+pub(crate) mod parents;
 mod pool;
 mod source;
 pub(crate) mod tls;

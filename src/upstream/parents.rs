@@ -53,7 +53,11 @@ impl Parents {
         Self {
             siblings: settings.siblings.iter().map(|sibling| Peer::new(sibling, 1)).collect(),
             poller: link.map(|link| Peer::new(&link.poller, 1)),
-            parents: settings.parents.iter().map(|parent| Peer::new(&parent.endpoint, parent.weight)).collect(),
+            parents: settings
+                .parents
+                .iter()
+                .map(|parent| Peer::new(&parent.endpoint, parent.weight))
+                .collect(),
             direct_fallback: settings.direct_fallback,
         }
     }
@@ -140,7 +144,8 @@ impl Peer {
             }
         } else if !self.is_resting(now_ms) {
             let rests = self.rests.fetch_add(1, Relaxed);
-            self.resting_until_ms.store(now_ms + (FIRST_REST_MS << rests.min(5)).min(LONGEST_REST_MS), Relaxed);
+            self.resting_until_ms
+                .store(now_ms + (FIRST_REST_MS << rests.min(5)).min(LONGEST_REST_MS), Relaxed);
             if rests == 0 {
                 PEER_UP.set(self.label, 0.0);
                 tracing::warn!("{} does not answer, and is passed over until it does", self.endpoint);
@@ -161,7 +166,8 @@ mod tests {
     }
 
     fn route(parents: &Parents, key: u32, now_ms: u64) -> Vec<&str> {
-        let hops = parents.hops(&key.to_le_bytes(), true, now_ms);
+        let key = key.to_le_bytes();
+        let hops = parents.hops(&key, true, now_ms);
         hops.map(|hop| hop.peer().map_or("direct", |peer| &peer.endpoint.host)).collect()
     }
 
