@@ -7,6 +7,7 @@ mod cli;
 
 mod admin;
 mod poller;
+mod prefetch;
 mod simulate;
 
 mod shard;
