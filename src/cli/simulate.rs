@@ -7,10 +7,10 @@ use clap::ValueEnum;
 
 use super::Outcome;
 use crate::config::{Cost, FilterName, PolicyName, PolicySettings, parse};
-use crate::simulate::chart;
 use crate::simulate::report::{self, Format};
 use crate::simulate::sweep::{self, Contender, Sweep};
 use crate::simulate::trace::{self, Trace};
+use crate::simulate::{chart, polling};
 
 const TABLE_PERCENTS: &[f64] = &[1.0, 10.0];
 const CHART_PERCENTS: &[f64] = &[0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 50.0];
@@ -51,6 +51,8 @@ pub(crate) struct Args {
     /// Simulations that run at once [default: one for each CPU]
     #[arg(long, value_name = "N", value_parser = parse::number(1..=1024_usize))]
     threads: Option<usize>,
+    #[command(flatten)]
+    polling: polling::Args,
 }
 
 #[derive(Clone)]
@@ -101,6 +103,9 @@ pub(crate) fn run(args: Args) -> Outcome {
         }
         return Ok(out.write_all(chart::filter_curve(&trace)?.as_bytes())?);
     }
+    if !args.polling.polling.is_empty() {
+        return Ok(args.polling.run(&trace, args.one_cache(&trace)?, args.format, out)?);
+    }
     let rows = args.sweep(trace.distinct_bytes()).run(&trace)?;
     match args.format {
         Format::Table => report::table(out, &rows, trace.distinct_bytes())?,
@@ -112,6 +117,22 @@ pub(crate) fn run(args: Args) -> Outcome {
 }
 
 impl Args {
+    /// The first policy, filter and cost at the one size. Without a size, `None` stands for an infinite cache.
+    fn one_cache(&self, trace: &Trace) -> Result<Option<(PolicySettings, u64)>, String> {
+        let sweep = self.sweep(trace.distinct_bytes());
+        match (self.size.len(), sweep.contenders[0]) {
+            (0, _) | (1, Contender::Infinite) => Ok(None),
+            (1, Contender::Online(name)) => {
+                let (filter, cost, lru_threshold_bytes) =
+                    (self.filter[0], self.cost[0], sweep.lru_threshold_bytes);
+                sweep::check_cost(trace, cost).map_err(|error| error.to_string())?;
+                let settings = PolicySettings { policy: name, filter, cost, lru_threshold_bytes };
+                Ok(Some((settings, sweep.sizes_bytes[0])))
+            }
+            _ => Err("--polling takes one --size and a policy of `serve`; run it once for each".into()),
+        }
+    }
+
     fn sweep(&self, distinct_bytes: u64) -> Sweep {
         let defaults = if self.format == Format::Svg { CHART_PERCENTS } else { TABLE_PERCENTS };
         let sizes = if self.size.is_empty() {

@@ -1,1 +1,3 @@
-//! Tests: cluster.
+//! Beyond one box: the polling server, prefetching, parents, siblings and a balancer.
+
+mod simulation;
