@@ -25,9 +25,6 @@ pub(crate) trait Appliance: Send + Sync {
 
     /// The settings in force that the status page shows: back end, shards, policy and the like.
     fn facts(&self) -> Vec<Fact>;
-
-    /// Updates the gauges that are read off a structure instead of being kept as things happen.
-    fn before_scrape(&self);
 }
 
 /// What to purge. The text is as the operator wrote it, trimmed and not empty, but not yet normalised.

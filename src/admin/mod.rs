@@ -17,7 +17,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
 pub(crate) use appliance::{Appliance, Fact, Failure, Lookup, Presence, Purge};
@@ -29,6 +29,8 @@ const HEAD_LIMIT_BYTES: usize = 256 << 10;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 /// A connection is asked to end after this long, and is cut after as long again.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(120);
+/// Lets a client that has only just connected send its request.
+const LAST_CALL: Duration = Duration::from_millis(200);
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// Serves the admin routes until the future is dropped. It fails only if it cannot start.
@@ -51,13 +53,15 @@ async fn accept(
     listener.set_nonblocking(true)?;
     let listener = TcpListener::from_std(listener)?;
     let places = Arc::new(Semaphore::new(CONNECTION_LIMIT));
+    // Never sent on: connections see it dropped with this future.
+    let (_open, closing) = watch::channel(());
     loop {
         let place = Arc::clone(&places).acquire_owned().await.map_err(std::io::Error::other)?;
         match listener.accept().await {
             Ok((stream, _)) => {
-                let appliance = appliance.clone();
+                let (appliance, closing) = (appliance.clone(), closing.clone());
                 tokio::spawn(async move {
-                    converse(stream, appliance).await;
+                    converse(stream, appliance, closing).await;
                     drop(place);
                 });
             }
@@ -67,7 +71,11 @@ async fn accept(
     }
 }
 
-async fn converse(stream: TcpStream, appliance: Option<Arc<dyn Appliance>>) {
+async fn converse(
+    stream: TcpStream,
+    appliance: Option<Arc<dyn Appliance>>,
+    mut closing: watch::Receiver<()>,
+) {
     let Ok(client) = stream.peer_addr() else { return };
     let answer = service_fn(|request: hyper::Request<hyper::body::Incoming>| {
         let appliance = appliance.clone();
@@ -81,9 +89,14 @@ async fn converse(stream: TcpStream, appliance: Option<Arc<dyn Appliance>>) {
         .title_case_headers(true)
         .serve_connection(TokioIo::new(stream), answer);
     let mut connection = pin!(connection);
-    if timeout(CONNECTION_LIFETIME, &mut connection).await.is_err() {
-        connection.as_mut().graceful_shutdown();
-        // However it ends, there is nothing more to do for this client.
-        let _ = timeout(CONNECTION_LIFETIME, connection).await;
+    let time_to_end = async {
+        let _ = timeout(CONNECTION_LIFETIME, closing.changed()).await;
+        tokio::time::sleep(LAST_CALL).await;
+    };
+    tokio::select! {
+        _ = &mut connection => return,
+        () = time_to_end => connection.as_mut().graceful_shutdown(),
     }
+    // However it ends, there is nothing more to do for this client.
+    let _ = timeout(CONNECTION_LIFETIME, connection).await;
 }

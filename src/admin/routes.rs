@@ -48,7 +48,7 @@ pub(super) async fn answer(
     };
     let result = match (path, appliance) {
         _ if !is_allowed => Err(Problem(StatusCode::METHOD_NOT_ALLOWED, format!("{path} takes {allowed}"))),
-        ("/metrics", appliance) => Ok(metrics(appliance.as_deref())),
+        ("/metrics", _) => Ok(respond(EXPOSITION, crate::observe::exposition())),
         ("/healthz" | "/readyz", None) => Ok(respond(TEXT, "ok\n")),
         ("/healthz", Some(appliance)) => health(&*appliance).await,
         ("/readyz", Some(appliance)) => readiness(&*appliance),
@@ -72,13 +72,6 @@ pub(super) async fn answer(
 
 fn not_found(routes: &str) -> Problem {
     Problem(StatusCode::NOT_FOUND, format!("this is an admin port of millpond; its routes are {routes}"))
-}
-
-fn metrics(appliance: Option<&dyn Appliance>) -> Response {
-    if let Some(appliance) = appliance {
-        appliance.before_scrape();
-    }
-    respond(EXPOSITION, crate::observe::exposition())
 }
 
 async fn health(appliance: &dyn Appliance) -> Result<Response, Problem> {

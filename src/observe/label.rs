@@ -161,6 +161,11 @@ impl Service {
     /// Traffic that no rule names.
     pub(crate) const OTHER: Service = Service(0);
 
+    /// Every service that has been named so far.
+    pub(crate) fn names() -> impl Iterator<Item = &'static str> {
+        (0..Self::COUNT).map_while(|place| SERVICES.name_at(place))
+    }
+
     pub(crate) fn name(self) -> &'static str {
         SERVICES.name_at(self.index()).unwrap_or(OTHER)
     }

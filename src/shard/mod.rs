@@ -11,7 +11,7 @@ use std::thread;
 
 use futures_channel::oneshot;
 use futures_util::future::join_all;
-pub(crate) use sockets::Sockets;
+pub(crate) use sockets::{Inherited, Sockets};
 pub(crate) use worker::Worker;
 
 use crate::config::{self, IoChoice, Settings};

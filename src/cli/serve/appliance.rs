@@ -10,6 +10,7 @@ use super::{Server, lookup};
 use crate::admin::{Appliance, Fact, Failure, Lookup, Purge};
 use crate::config::host;
 use crate::http::Url;
+use crate::observe::Service;
 use crate::rules::{Route, Target};
 use crate::store::Ban;
 
@@ -35,7 +36,7 @@ impl Server {
             }
             Purge::Prefix(prefix) => Ban::Prefix(normal_prefix(&prefix)?),
             Purge::Host(name) => Ban::Host(normal_host(&name)?),
-            Purge::Service(name) => Ban::Service(name),
+            Purge::Service(name) => Ban::Service(known_service(&name)?),
         };
         let banned = self
             .shards
@@ -67,6 +68,17 @@ fn normal_host(text: &str) -> Result<String, Failure> {
     let name =
         host::host(name).map_err(|remedy| Failure::Invalid(format!("{text:?} is not a host; {remedy}")))?;
     Ok(format!("{name}{port}"))
+}
+
+/// A misspelt name must not look like a purge that worked.
+fn known_service(name: &str) -> Result<String, Failure> {
+    let found = Service::names().find(|known| known.eq_ignore_ascii_case(name));
+    found.map(String::from).ok_or_else(|| {
+        let known = Service::names().collect::<Vec<_>>().join(", ");
+        Failure::Invalid(format!(
+            "no rule has named the service {name:?} since the start; choose from {known}"
+        ))
+    })
 }
 
 impl Appliance for Server {
@@ -108,6 +120,4 @@ impl Appliance for Server {
             Fact::new("chunk size", ByteSize(self.store.chunk_bytes().into())),
         ]
     }
-
-    fn before_scrape(&self) {}
 }

@@ -1,9 +1,11 @@
 //! `millpond serve`: builds the parts, starts the shards, and becomes the control thread.
 
 mod appliance;
+mod handover;
 mod lifecycle;
 mod lookup;
 mod reload;
+mod supervisor;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -11,16 +13,20 @@ use std::sync::atomic::AtomicBool;
 use arc_swap::ArcSwap;
 use rustix::process::{Resource, getrlimit, setrlimit};
 
+use self::handover::Predecessor;
 use self::reload::Loaded;
 use super::Outcome;
 use crate::config::{ServeArgs, Settings};
 use crate::observe::LogWriter;
 use crate::shard::{self, Shards, Sockets, privileges};
 use crate::store::Store;
-use crate::upstream::dns::Resolver;
+use crate::upstream::dns::{self, Resolver};
 use crate::{cache, proxy};
 
 /// Run the cache
+///
+/// SIGTERM and SIGINT finish the responses under way, flush the store and exit. SIGHUP reloads rules, lists and
+/// certificates and reopens the access log. SIGUSR2 hands over to the binary now on disk, refusing no connection.
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
@@ -44,7 +50,8 @@ pub(crate) fn run(args: Args) -> Outcome {
     let mut settings = Settings::load(&args.flags)?;
     raise_descriptor_limit();
     let cpus = shard::cpus(&settings)?;
-    let sockets = Sockets::bind(&mut settings, cpus.len())?;
+    let (mut predecessor, inherited) = Predecessor::meet()?;
+    let sockets = Sockets::bind(&mut settings, cpus.len(), inherited)?;
     let loaded = Loaded::read(&settings, None)?;
     privileges::give_up(&settings)?;
     let control = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -52,6 +59,9 @@ pub(crate) fn run(args: Args) -> Outcome {
         control.block_on(async { (lifecycle::Signals::watch(), Resolver::new(&settings)) });
     let (signals, resolver) = (signals?, resolver?);
     let log = Arc::new(LogWriter::start(&settings.log)?);
+    if let Some(predecessor) = &mut predecessor {
+        predecessor.await_store()?;
+    }
     let store = Store::open(&settings.store, &settings.policy, cpus.len())?;
     let parts = shard::Parts {
         cache: cache::Shared::new(store.clone(), settings.ram_bytes),
@@ -65,9 +75,15 @@ pub(crate) fn run(args: Args) -> Outcome {
     let (loaded, ready) = (ArcSwap::from_pointee(loaded), AtomicBool::new(false));
     let server =
         Arc::new(Server { flags: args.flags, settings, loaded, store, shards, resolver, log, ready });
-    let outcome = control.block_on(lifecycle::run(server, sockets, signals));
+    let outcome = control.block_on(lifecycle::run(server, sockets, signals, predecessor));
     control.shutdown_background();
     outcome
+}
+
+/// Reads every file that the settings name, as a start does, and keeps nothing.
+pub(super) fn try_files(settings: &Settings) -> Outcome {
+    dns::Sources::load(settings)?;
+    Loaded::read(settings, None).map(drop)
 }
 
 /// With the port, so that two caches on one host do not take each other for a loop.

@@ -1,8 +1,11 @@
 //! Installing, watching and running the cache.
 
 mod admin;
+mod check;
+mod lifecycle;
 mod load;
 mod log;
+mod package;
 mod page;
 mod prometheus;
 mod tuning;
