@@ -18,6 +18,8 @@ mod memo;
 mod passes;
 pub(crate) mod prefetch;
 mod ram;
+#[cfg(test)]
+mod simulation;
 mod transfer;
 mod variants;
 mod write;

@@ -308,10 +308,15 @@ impl Books {
     }
 
     pub(super) fn unindex(&mut self, fingerprint: Fingerprint) -> Option<Entry> {
-        let entry = self.store.index.remove(fingerprint)?;
+        let entry = self.drop_entry(fingerprint)?;
         self.estate.policy.remove(&indexed(fingerprint, entry), Mark(entry.mark));
-        self.count(entry, -1);
         Some(entry)
+    }
+
+    /// Leaves it to the policy to evict the object in its own time. Policies age their objects by their
+    /// own evictions, and would never get to make one if reclaim took each victim from them first.
+    pub(super) fn drop_entry(&mut self, fingerprint: Fingerprint) -> Option<Entry> {
+        self.store.index.remove(fingerprint).inspect(|&entry| self.count(entry, -1))
     }
 
     fn count(&mut self, entry: Entry, sign: i32) {

@@ -257,7 +257,7 @@ impl Owner {
             let forget = |books: &mut Books, listed: &Listed| {
                 let (fingerprint, location) = (listed.fingerprint(), share.location(&self.store, listed));
                 if self.store.index.get(fingerprint) == Some(location) {
-                    books.unindex(fingerprint);
+                    books.drop_entry(fingerprint);
                 } else if let hashbrown::hash_map::Entry::Occupied(mut originals) =
                     books.originals.entry(fingerprint)
                 {

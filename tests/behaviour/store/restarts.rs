@@ -76,3 +76,26 @@ fn a_replaced_object_does_not_return_after_a_kill() {
     net.start_again();
     net.ask("/a").assert_body(new.content());
 }
+
+/// Never make the fixture again: it stands for the stores that are in use. Each body in it is a line of its
+/// path and language, repeated.
+#[test]
+fn a_store_written_by_format_1_opens_by_its_checkpoint_and_by_its_summaries() {
+    let store = zstd::decode_all(&include_bytes!("format-1.zst")[..]).unwrap();
+    let mut proxy = Setup::new().flags(["--store-size", "16MiB"]).file("store", store).start();
+    for _ in ["checkpoint", "summaries"] {
+        let ask = |path: &str, language: &str| {
+            let ask =
+                Ask::get(&format!("http://127.0.0.1:18471{path}")).field("Cache-Control", "only-if-cached");
+            proxy.connect().ask(ask.field("Accept-Language", language))
+        };
+        ask("/small", "fi").assert_hit().assert_body("/small\n".repeat(10));
+        ask("/large", "fi").assert_hit().assert_body("/large\n".repeat(50_000));
+        ask("/varied", "fi").assert_hit().assert_body("/variedfi\n".repeat(10));
+        ask("/varied", "sv").assert_hit().assert_body("/variedsv\n".repeat(10));
+        ask("/purged", "fi").assert_status(504);
+        ask("/banned/a", "fi").assert_status(504);
+        proxy.kill();
+        proxy.start_again();
+    }
+}
