@@ -152,9 +152,8 @@ impl Cache {
     }
 
     fn count_hit(&self, key: Key, guard: &Guard) {
-        if let Some(resident) = self.shared.ram.get(key, guard).filter(|resident| resident.hit(io::unix_ms()))
-        {
-            self.touch(key, resident.weight);
+        if let Some(weight) = self.shared.ram.hit(key, io::unix_ms(), guard) {
+            self.touch(key, weight);
         }
     }
 

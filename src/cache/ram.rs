@@ -12,9 +12,9 @@ use crossbeam_epoch::{Guard, pin};
 use crossbeam_utils::CachePadded;
 
 use super::variants::Variants;
-use super::{Entry, Provenance};
+use super::{Entry, Layout, Provenance};
 use crate::index::Key;
-use crate::io::Published;
+use crate::io::{self, Published};
 use crate::observe::catalog::proxy::RAM_BYTES;
 
 const WAYS: usize = 7;
@@ -28,6 +28,8 @@ const LARGE_BYTES: u64 = 64 * 1024;
 const MAX_USES: u8 = 3;
 /// The policy hears of an item's first hits one by one, and of later ones once in a while.
 const HITS_TOLD_SINGLY: u8 = 16;
+/// At this hit a large body moves to memory from which it is sent without a copy.
+const HITS_BEFORE_LENDING: u8 = 4;
 const TELL_EVERY_MS: u64 = 250;
 
 #[derive(Clone)]
@@ -46,6 +48,18 @@ impl Item {
             Self::Chunk(_) => None,
         }
     }
+
+    fn lendable(&self) -> Option<Self> {
+        match self {
+            Self::Chunk(bytes) => io::lendable_copy(bytes).map(Self::Chunk),
+            Self::Response(entry) if entry.chunks().is_none() => {
+                let body = Layout::Inline(io::lendable_copy(&entry.inline_body())?);
+                let head = Entry { layout: Layout::Inline(Bytes::new()), ..Entry::clone(entry) }.compact();
+                Some(Self::Response(Arc::new(Entry { layout: body, ..head })))
+            }
+            _ => None,
+        }
+    }
 }
 
 /// What the policy knows a record by.
@@ -59,7 +73,7 @@ pub(super) struct Weight {
 pub(super) struct Resident {
     key: Key,
     pub(super) item: Item,
-    pub(super) weight: Weight,
+    weight: Weight,
     /// The store's ban epoch when this was last found not to be banned.
     pub(super) cleared_epoch: AtomicU64,
     told_ms: AtomicU64,
@@ -70,6 +84,12 @@ pub(super) struct Resident {
 }
 
 impl Resident {
+    fn new(key: Key, item: Item, weight: Weight) -> Box<Self> {
+        let (cleared_epoch, (told_ms, hits, uses, confirmed)) =
+            (AtomicU64::new(u64::MAX), Default::default());
+        Box::new(Self { key, item, weight, cleared_epoch, told_ms, hits, uses, confirmed })
+    }
+
     fn charge_bytes(&self) -> u64 {
         self.weight.size_bytes
             + self.item.provenance().map_or(0, |from| from.url.len() as u64)
@@ -77,7 +97,7 @@ impl Resident {
     }
 
     /// Notes a hit. True if the policy should hear of it. Racing shards may lose a count.
-    pub(super) fn hit(&self, now_ms: u64) -> bool {
+    fn hit(&self, now_ms: u64) -> bool {
         let (uses, hits) = (self.uses.load(Relaxed), self.hits.load(Relaxed));
         if uses < MAX_USES {
             self.uses.store(uses + 1, Relaxed);
@@ -140,6 +160,28 @@ impl Ram {
             .find(|resident| resident.key == key && resident.confirmed.load(SeqCst))
     }
 
+    /// Notes a hit on `key`, and gives its weight if the policy should hear of it.
+    pub(super) fn hit(&self, key: Key, now_ms: u64, guard: &Guard) -> Option<Weight> {
+        let resident = self.get(key, guard).filter(|resident| resident.hit(now_ms))?;
+        if resident.hits.load(Relaxed) == HITS_BEFORE_LENDING
+            && let Some(item) = resident.item.lendable()
+        {
+            let mut moved = Resident::new(key, item, resident.weight);
+            (moved.hits, moved.uses, moved.confirmed) =
+                (HITS_BEFORE_LENDING.into(), MAX_USES.into(), true.into());
+            let place = self
+                .bucket(key)
+                .ways
+                .iter()
+                .find(|way| way.get(guard).is_some_and(|here| std::ptr::eq(here, resident)));
+            // If it was evicted or purged meanwhile, the copy is dropped.
+            if place.is_some_and(|place| place.replace(Some(resident), Some(moved), guard).is_ok()) {
+                guard.flush();
+            }
+        }
+        Some(resident.weight)
+    }
+
     pub(super) fn holds(&self, key: Key) -> bool {
         self.get(key, &pin()).is_some()
     }
@@ -158,10 +200,7 @@ impl Ram {
     /// what `still_valid` says and then calls `remove`, so one of the two sees the other.
     pub(super) fn insert(&self, key: Key, item: Item, weight: Weight, still_valid: impl FnOnce() -> bool) {
         self.remove(key);
-        let (told_ms, hits, uses, confirmed) = Default::default();
-        let cleared_epoch = AtomicU64::new(u64::MAX);
-        let resident =
-            Box::new(Resident { key, item, weight, cleared_epoch, told_ms, hits, uses, confirmed });
+        let resident = Resident::new(key, item, weight);
         let charge_bytes = resident.charge_bytes();
         if charge_bytes > self.capacity_bytes / 2 {
             return;
@@ -189,7 +228,7 @@ impl Ram {
     pub(super) fn remove(&self, key: Key) -> bool {
         let (guard, mut found) = (&pin(), false);
         for way in &self.bucket(key).ways {
-            if let Some(resident) = way.get(guard).filter(|resident| resident.key == key) {
+            while let Some(resident) = way.get(guard).filter(|resident| resident.key == key) {
                 self.evict(way, resident, guard);
                 found = true;
             }
@@ -250,7 +289,8 @@ mod tests {
         let ram = Ram::new(64 * ITEM_BYTES);
         add(&ram, 0, true);
         for number in 1..2000 {
-            ram.get(key(0), &pin()).expect("the hot item stays").hit(0);
+            assert!(ram.holds(key(0)));
+            ram.hit(key(0), 0, &pin());
             add(&ram, number, true);
             assert!(ram.used_bytes.load(Relaxed) <= 64 * ITEM_BYTES);
         }

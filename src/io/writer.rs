@@ -10,8 +10,9 @@ use bytes::{Buf, Bytes};
 
 use super::conn::Session;
 use super::driver::Pending;
+use super::lend::LENT_BYTES;
 use super::operation::Op;
-use super::{Socket, clock, pool};
+use super::{Socket, clock, lend, pool};
 
 /// From this size, pinning pages costs less than copying them.
 const IN_PLACE_BYTES: usize = 128 * 1024;
@@ -133,9 +134,20 @@ impl Writer {
         Ok(())
     }
 
-    /// One send operation, which takes at least a byte unless it only finds zero-copy unusable.
+    /// Sends something, or waits for room, or finds zero-copy unusable.
     async fn step(&mut self, body: &mut Bytes, deadline: Instant) -> io::Result<()> {
         let (socket, plain) = (self.socket.clone(), self.tls.is_none());
+        if plain
+            && body.len() >= LENT_BYTES
+            && lend::is_lendable(body)
+            && let Some(lent) = self.lend(body)
+        {
+            return match lent {
+                Ok(true) => Ok(()),
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+                _ => Pending::submit(Op::Writable(socket)).finish(Some(deadline)).await.0.map(drop),
+            };
+        }
         let in_place = plain && body.len() >= IN_PLACE_BYTES && !socket.prefers_copies();
         let op = if in_place && self.wire.is_empty() {
             Op::SendInPlace { socket, body: body.clone() }
@@ -156,12 +168,34 @@ impl Writer {
             self.socket.prefer_copies();
             return Ok(());
         }
-        self.sent += result?;
+        self.advance(result?, body);
+        Ok(())
+    }
+
+    /// Sends at once what the socket takes, and tells whether that was all it was offered. These are
+    /// plain system calls, because the ring would hand a splice to another thread.
+    fn lend(&mut self, body: &mut Bytes) -> Option<io::Result<bool>> {
+        if !self.wire.is_empty() {
+            match self.socket.send_with_flags(&self.wire[self.sent..], libc::MSG_MORE | libc::MSG_NOSIGNAL) {
+                Ok(count) => self.advance(count, body),
+                Err(error) => return Some(Err(error)),
+            }
+        }
+        if !self.wire.is_empty() {
+            return Some(Ok(false));
+        }
+        Some(lend::send(&self.socket, body)?.map(|count| {
+            body.advance(count);
+            body.is_empty()
+        }))
+    }
+
+    fn advance(&mut self, count: usize, body: &mut Bytes) {
+        self.sent += count;
         if let Some(of_body) = self.sent.checked_sub(self.wire.len()) {
             body.advance(of_body);
             self.sent = 0;
             pool::give(take(&mut self.wire));
         }
-        Ok(())
     }
 }
