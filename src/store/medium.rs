@@ -273,7 +273,7 @@ impl Probe {
     }
 
     /// Some file systems accept the flag and then refuse the reads.
-    fn go_direct(&self, sector_bytes: u32) -> bool {
+    pub(super) fn go_direct(&self, sector_bytes: u32) -> bool {
         let is_refused = || {
             let read =
                 self.file.read_at(&mut io::AlignedBuf::zeroed(sector_bytes as usize), sector_bytes.into());
