@@ -13,6 +13,7 @@ mod listeners;
 pub(crate) mod parse;
 pub(crate) mod pem;
 mod policy;
+mod running;
 mod services;
 mod store;
 mod table;
@@ -47,7 +48,7 @@ pub(crate) struct Settings {
     pub(crate) admin_token_file: Option<PathBuf>,
     /// This cache's name in `Via`, `Cache-Status` and the LanCache fields.
     pub(crate) hostname: String,
-    /// Whom to become, once the listeners and the store are open.
+    /// Whom to become, once the listeners are bound.
     pub(crate) user: Option<String>,
 
     /// One shard on each entry, so a CPU given twice runs two. `None` is every CPU it may use.

@@ -60,13 +60,10 @@ fn a_subscriber_reaches_the_box_itself_only_if_that_is_allowed() {
 
 #[test]
 fn a_subscriber_never_reaches_the_admin_port() {
-    let admin = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    for admin in [admin.to_string(), "127.0.0.1:0".into()] {
-        let proxy = behind_balancer(LOOPBACK_IS_OPEN).flags(["--admin", &admin]).start();
-        let url = format!("http://{}/healthz", proxy.admin);
-        connect_as(&proxy, "127.0.0.1").ask(Ask::get(&url)).assert_status(200);
-        connect_as(&proxy, SUBSCRIBER).ask(Ask::get(&url)).assert_status(403);
-    }
+    let proxy = behind_balancer(LOOPBACK_IS_OPEN).start();
+    let url = format!("http://{}/healthz", proxy.admin);
+    connect_as(&proxy, "127.0.0.1").ask(Ask::get(&url)).assert_status(200);
+    connect_as(&proxy, SUBSCRIBER).ask(Ask::get(&url)).assert_status(403);
 }
 
 #[test]

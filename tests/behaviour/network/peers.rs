@@ -128,6 +128,9 @@ fn the_pac_file_sends_plain_http_for_the_internet_to_the_proxy() {
     }
 }
 
+/// No other test uses this address, so a port that is free on it stays free.
+const DNS_HOST: &str = "127.0.6.53";
+
 /// Gives the records in `format` to a DNS server that forwards all else to a mock, and checks its answers.
 fn check_steering(format: &str, server: impl Fn(u16, u16) -> String) {
     const CACHE: &str = "10.0.0.2\n";
@@ -141,12 +144,12 @@ fn check_steering(format: &str, server: impl Fn(u16, u16) -> String) {
     fs::write(folder.path().join("records"), records).unwrap();
 
     let upstream = NameServer::start_on("127.0.0.1:0", &[REAL.trim(), "2001:db8::7"], 60);
-    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = std::net::TcpListener::bind((DNS_HOST, 0)).unwrap().local_addr().unwrap().port();
     let script = server(port, upstream.address.port());
     let _server = Process::spawn(Command::new("sh").current_dir(folder.path()).args(["-euc", &script]));
-    eventually("the DNS server listens", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+    eventually("the DNS server listens", || std::net::TcpStream::connect((DNS_HOST, port)).is_ok());
     let dig =
-        |name, kind| shell(folder.path(), &format!("dig +short @127.0.0.1 -p {port} {name}.cdn.lan {kind}"));
+        |name, kind| shell(folder.path(), &format!("dig +short @{DNS_HOST} -p {port} {name}.cdn.lan {kind}"));
     eventually("the records are loaded", || dig("exact", "A") == CACHE);
     for name in ["exact", "a.b.below", "both", "a.both"] {
         assert_eq!([dig(name, "A"), dig(name, "AAAA")], [CACHE, ""], "{name}");
@@ -159,7 +162,7 @@ fn check_steering(format: &str, server: impl Fn(u16, u16) -> String) {
 
 fn unbound_with(lines: &str, port: u16, upstream_port: u16) -> String {
     format!(
-        "cat >unbound.conf <<END\nserver:\n interface: 127.0.0.1@{port}\n username: \"\"\n chroot: \"\"\n directory: $PWD\n \
+        "cat >unbound.conf <<END\nserver:\n interface: {DNS_HOST}@{port}\n username: \"\"\n chroot: \"\"\n directory: $PWD\n \
          pidfile: \"\"\n use-syslog: no\n do-not-query-localhost: no\n module-config: \"respip iterator\"\n\
          forward-zone:\n name: .\n forward-addr: 127.0.0.1@{upstream_port}\n{lines}\nEND\nexec unbound -d -c unbound.conf"
     )
@@ -186,7 +189,7 @@ fn dnsmasq_steers_the_listed_names() {
     check_steering("dnsmasq", |port, upstream_port| {
         format!(
             "exec dnsmasq --no-daemon --conf-file=records --no-resolv --no-hosts --bind-interfaces \
-             --listen-address=127.0.0.1 --port={port} --server=127.0.0.1#{upstream_port}"
+             --listen-address={DNS_HOST} --port={port} --server=127.0.0.1#{upstream_port}"
         )
     });
 }

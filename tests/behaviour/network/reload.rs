@@ -5,7 +5,7 @@ use super::*;
 
 /// Changes a file, sends SIGHUP, and waits until the reload has had this result.
 #[track_caller]
-fn reload(proxy: &Proxy, file: &str, contents: &str, result: &str) {
+pub(super) fn reload(proxy: &Proxy, file: &str, contents: &str, result: &str) {
     let selector = format!("reloads_total{{result=\"{result}\"}}");
     let before = proxy.metrics().count(&selector);
     std::fs::write(proxy.path(file), contents).unwrap();
@@ -49,6 +49,7 @@ fn a_bad_file_leaves_all_the_old_settings_in_force() {
     for (file, contents, message) in [
         ("hosts", "\na.test", "hosts:2:"),
         ("blocked", "127.0.0.1/new\nnot a host", "blocked:2:"),
+        ("millpond.toml", "origin = 'http://a.test'", "has changed; restart"),
         ("millpond.toml", "blok-list = 'blocked'", "millpond.toml:1:"),
     ] {
         reload(&net, file, contents, "failed");

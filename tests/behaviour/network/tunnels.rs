@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 
+use super::reload::reload;
 use super::tls::Authority;
 use super::*;
 
@@ -80,13 +81,11 @@ fn a_tls_session_passes_through_connect() {
     assert_eq!(session.get("origin.test", "/").unwrap(), b"secret");
 }
 
-fn tunnelling_by_name(setup: Setup, listen_port: u16, origin_port: u16) -> Proxy {
+fn tunnelling_by_name(setup: Setup, origin_port: u16) -> Proxy {
     with_names(setup, "a.cdn.test blocked.cdn.test unlisted.test")
         .file("blocked", "blocked.cdn.test")
         .toml("block-list = 'blocked'\n[[rule]]\nhosts = '*.cdn.test'")
-        .toml(&format!(
-            "[[listener]]\naddress = '127.0.0.1:{listen_port}'\nmode = 'sni'\norigin-port = {origin_port}"
-        ))
+        .toml(&format!("[[listener]]\naddress = '127.0.0.1:0'\nmode = 'sni'\norigin-port = {origin_port}"))
         .start()
 }
 
@@ -95,7 +94,7 @@ fn a_listed_server_name_is_tunnelled_and_no_other() {
     let (authority, content) = (Authority::new(), Content::generated(1, 2 * MIB));
     let origin = authority.serve("127.0.0.1:0", "*.cdn.test", content.clone());
     for setup in Setup::each_back_end() {
-        let proxy = tunnelling_by_name(setup, 0, origin.port());
+        let proxy = tunnelling_by_name(setup, origin.port());
         let get = |name| authority.dial(proxy.address, name).get(name, "/");
         assert!(get("a.cdn.test").unwrap() == content.to_vec());
         // A client names no server when it connects to an address.
@@ -108,8 +107,9 @@ fn a_listed_server_name_is_tunnelled_and_no_other() {
 
 #[test]
 fn a_server_name_that_resolves_to_the_cache_itself_ends_at_once() {
-    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-    let proxy = tunnelling_by_name(Setup::new(), port, port);
+    let proxy = tunnelling_by_name(Setup::new(), 443);
+    let settings = std::fs::read_to_string(proxy.path("millpond.toml")).unwrap();
+    reload(&proxy, "millpond.toml", &settings.replace("443", &proxy.address.port().to_string()), "ok");
     assert!(Authority::new().dial(proxy.address, "a.cdn.test").get("a.cdn.test", "/").is_err());
     proxy.await_metric("denied_total{reason=\"loop\"}", 1);
     assert_eq!(proxy.metrics().count("connections_accepted_total"), 1);
