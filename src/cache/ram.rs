@@ -26,11 +26,11 @@ const OVERHEAD_BYTES: u64 = 512;
 /// Items from this size are freed promptly instead of in batches.
 const LARGE_BYTES: u64 = 64 * 1024;
 const MAX_USES: u8 = 3;
-/// The policy hears of an item's first hits one by one, and of later ones once in a while.
+/// The policy hears of an item's first hits one by one, and of later ones after these pauses.
 const HITS_TOLD_SINGLY: u8 = 16;
+const PAUSES_MS: [u64; 5] = [250, 500, 1000, 2000, 4000];
 /// At this hit a large body moves to memory from which it is sent without a copy.
 const HITS_BEFORE_LENDING: u8 = 4;
-const TELL_EVERY_MS: u64 = 250;
 
 #[derive(Clone)]
 pub(super) enum Item {
@@ -102,14 +102,13 @@ impl Resident {
         if uses < MAX_USES {
             self.uses.store(uses + 1, Relaxed);
         }
-        if hits < HITS_TOLD_SINGLY {
-            self.hits.store(hits + 1, Relaxed);
-        } else if now_ms.abs_diff(self.told_ms.load(Relaxed)) >= TELL_EVERY_MS {
+        let pause_ms = hits.checked_sub(HITS_TOLD_SINGLY).map_or(0, |pauses| PAUSES_MS[usize::from(pauses)]);
+        let is_due = now_ms.abs_diff(self.told_ms.load(Relaxed)) >= pause_ms;
+        if is_due {
             self.told_ms.store(now_ms, Relaxed);
-        } else {
-            return false;
+            self.hits.store((hits + 1).min(HITS_TOLD_SINGLY + PAUSES_MS.len() as u8 - 1), Relaxed);
         }
-        true
+        is_due
     }
 
     /// One pass of the clock hand. True if it has had all its chances.
