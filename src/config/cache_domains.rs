@@ -24,6 +24,9 @@ const CHANGING_PATHS: [&str; 6] = [
     "/server-status",
 ];
 
+/// Services whose servers give the same bytes different ETags.
+const UNSTABLE_ETAGS: [&str; 2] = ["blizzard", "sony"];
+
 /// Delivery Optimization's control traffic, which the lists steer along with the downloads.
 const PASSED_HOSTS: &str = "*.do.dsp.mp.microsoft.com";
 
@@ -83,8 +86,7 @@ fn add(service: &Service, index_path: &Path, services: &mut Services) -> Result<
     let keep = Actions {
         lifetime: Some(Lifetime { fixed: Some(LIFETIME), ..Lifetime::default() }),
         follow_redirects: Some(true),
-        // The hosts of one service seldom agree on the ETag of a file.
-        ignore_etag: Some(true),
+        ignore_etag: UNSTABLE_ETAGS.contains(&name.as_str()).then_some(true),
         ..Actions::default()
     };
     if name == "wsus" {

@@ -50,8 +50,10 @@ pub(crate) async fn relay(
     TUNNELS.add(-1);
     if ended.is_err() {
         // A reset is passed on as one, so that neither side takes a cut stream for a whole one.
-        let _ = client.socket().set_linger(Some(Duration::ZERO));
-        origin.reset();
+        // Dissolving the connection sends it at once, before any orderly close.
+        for socket in [client.socket(), origin.socket()] {
+            let _ = rustix::net::connect_unspec(&**socket);
+        }
     }
     Relayed { to_client_bytes: tunnel.to_client_bytes.get(), aborted: ended.is_err() }
 }

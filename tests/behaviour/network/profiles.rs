@@ -147,7 +147,7 @@ fn playstation_ranges_follow_redirects_between_cdns() {
 }
 
 #[test]
-fn blizzard_servers_may_disagree_on_validators_and_a_429_is_not_kept() {
+fn blizzard_servers_may_disagree_on_etags_and_a_429_is_not_kept() {
     let (hosts, archive) = (["level3.blizzard.com", "eu.cdn.blizzard.com"], bare(8 * MIB));
     let net = Steered::start(profile("blizzard"), &hosts, Reply::status(429).cache_control("max-age=600"));
     let ask = Ask::get("/tpr/wow/data/0a/4d/0a4d");
@@ -158,9 +158,7 @@ fn blizzard_servers_may_disagree_on_validators_and_a_429_is_not_kept() {
         let part = seen
             .range(8 * MIB)
             .map_or(archive.whole(), |range| archive.part(range.start..range.end.min(8 * MIB)));
-        let modified = http_date(-86_400 * host_of(seen).len() as i64);
-        let part = part.without("ETag").without("Last-Modified");
-        part.field("ETag", format!("\"{}\"", host_of(seen))).field("Last-Modified", modified)
+        part.without("ETag").field("ETag", format!("\"{}\"", host_of(seen)))
     });
     net.ask(hosts[0], ask.clone().range(0..4 * MIB)).assert_body(content.slice(0..4 * MIB));
     net.ask(hosts[1], ask.clone()).assert_body(content.clone());

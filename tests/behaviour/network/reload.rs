@@ -52,7 +52,9 @@ fn a_bad_file_leaves_all_the_old_settings_in_force() {
         ("millpond.toml", "origin = 'http://a.test'", "has changed; restart"),
         ("millpond.toml", "blok-list = 'blocked'", "millpond.toml:1:"),
     ] {
+        let good = std::fs::read(net.path(file)).unwrap();
         reload(&net, file, contents, "failed");
+        std::fs::write(net.path(file), good).unwrap();
         net.process.await_stderr(message);
         assert_eq!([net.ask("/old").status, net.ask("/new").status], [403, 200]);
     }

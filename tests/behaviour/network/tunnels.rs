@@ -66,8 +66,10 @@ fn an_idle_tunnel_is_closed() {
 fn a_tunnel_to_a_closed_port_gets_502_and_a_reverse_proxy_opens_none() {
     let net = Setup::new().origin(Reply::ok("a"));
     net.connect().ask(connect_to("127.0.0.1", net.origin.address.port())).assert_status(405);
-    net.origin.stop();
-    Setup::new().start().connect().ask(connect_to("127.0.0.1", net.origin.address.port())).assert_status(502);
+    let closed = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    closed.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    let port = closed.local_addr().unwrap().as_socket().unwrap().port();
+    Setup::new().start().connect().ask(connect_to("127.0.0.1", port)).assert_status(502);
 }
 
 #[test]
