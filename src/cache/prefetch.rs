@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::memo::Memo;
 use crate::http::{Fields, Name, write};
 use crate::io::Mailbox;
-use crate::observe::catalog::cluster::{Motive, PREFETCH_USED_BYTES, PREFETCHED_BYTES};
+use crate::observe::catalog::cluster::{Motive, PREFETCH_USED_BYTES};
 use crate::rules::Route;
 
 const MOTIVES: [Motive; 3] = [Motive::Changed, Motive::Segment, Motive::Warm];
@@ -54,8 +54,8 @@ pub(crate) struct Playlist {
 }
 
 impl Prefetches {
-    /// Set by `millpond warm`, so that what it fetches is counted.
-    pub(crate) const WARM_FIELD: (&str, &str) = ("Sec-Purpose", "prefetch;warm");
+    /// Sent by `millpond warm` for this hop only, so that what it fetches is admitted and counted.
+    pub(crate) const WARM_FIELD: &str = "Millpond-Warm";
     pub(crate) const MAX_PLAYLIST_BYTES: u64 = 4 << 20;
 
     pub(crate) fn new(follows_players: bool) -> Self {
@@ -67,7 +67,7 @@ impl Prefetches {
     }
 
     pub(crate) fn is_warming(request: Fields<'_>) -> bool {
-        request.get(Self::WARM_FIELD.0) == Some(Self::WARM_FIELD.1.as_bytes())
+        request.has(Self::WARM_FIELD)
     }
 
     /// Whether a hit has anything to report here.
@@ -75,8 +75,8 @@ impl Prefetches {
         self.players.is_some() || self.has_begun.load(Relaxed)
     }
 
-    pub(crate) fn fetched(&self, version: u64, body_bytes: u64, motive: Motive) {
-        PREFETCHED_BYTES.add(motive, body_bytes);
+    /// Has this version counted as used when a client first asks for it.
+    pub(crate) fn await_use(&self, version: u64, body_bytes: u64, motive: Motive) {
         self.unused.put(version, body_bytes.min(MAX_COUNTED_BYTES) << 2 | motive as u64);
         if !self.has_begun.load(Relaxed) {
             self.has_begun.store(true, Relaxed);

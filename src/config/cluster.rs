@@ -108,7 +108,8 @@ impl Window {
         let minute = |clock: &str| {
             let (hours, minutes) = clock.trim().split_once(':')?;
             let (hours, minutes) = (hours.parse::<u8>().ok()?, minutes.parse::<u8>().ok()?);
-            Some(u16::from(hours) * 60 + u16::from(minutes)).filter(|day| minutes < 60 && *day <= MINUTES_A_DAY)
+            Some(u16::from(hours) * 60 + u16::from(minutes))
+                .filter(|day| minutes < 60 && *day <= MINUTES_A_DAY)
         };
         let window = || {
             let (start, end) = text.split_once(['-', '–'])?;
@@ -141,10 +142,14 @@ pub(super) fn read(root: &Table) -> Result<ClusterSettings, Error> {
     check_neighbours(root, "sibling", settings.siblings.iter(), MAX_SIBLINGS)?;
     let prefetch = &settings.prefetch;
     if prefetch.refetch_bytes_per_second.is_some() && settings.link.is_none() {
-        return Err(root.error("refetch-rate", "only a polling server tells what has changed; set poller too"));
+        return Err(
+            root.error("refetch-rate", "only a polling server tells what has changed; set poller too")
+        );
     }
     if prefetch.refetch_bytes_per_second.is_none() && !prefetch.refetch_windows.is_empty() {
-        return Err(root.error("refetch-windows", "nothing is fetched without a budget; set refetch-rate too"));
+        return Err(
+            root.error("refetch-windows", "nothing is fetched without a budget; set refetch-rate too")
+        );
     }
     Ok(settings)
 }
@@ -159,8 +164,12 @@ fn read_link(root: &Table) -> Result<Option<LinkSettings>, Error> {
         (Some(poller), Some(secret_file)) => {
             Ok(Some(LinkSettings { poller, secret_file, selection, max_objects, is_parent }))
         }
-        (Some(_), None) => Err(root.error("poller", "also set secret-file, to a copy of the poller's secret")),
-        (None, _) if is_parent => Err(root.error("poller-parent", "also set poller, to the poller's address")),
+        (Some(_), None) => {
+            Err(root.error("poller", "also set secret-file, to a copy of the poller's secret"))
+        }
+        (None, _) if is_parent => {
+            Err(root.error("poller-parent", "also set poller, to the poller's address"))
+        }
         (None, _) => Ok(None),
     }
 }
@@ -201,7 +210,10 @@ mod tests {
     #[test]
     fn a_window_may_span_midnight_or_the_whole_day() {
         let night = Window::parse("23:00-6:30").unwrap();
-        assert_eq!([1379, 1380, 0, 389, 390].map(|minute| night.contains(minute)), [false, true, true, true, false]);
+        assert_eq!(
+            [1379, 1380, 0, 389, 390].map(|minute| night.contains(minute)),
+            [false, true, true, true, false]
+        );
         assert!((0..MINUTES_A_DAY).all(|minute| Window::parse("00:00-24:00").unwrap().contains(minute)));
         for wrong in ["1-6", "01:00", "01:00-01:00", "25:00-26:00", "01:60-02:00"] {
             assert!(Window::parse(wrong).is_err(), "{wrong}");

@@ -3,6 +3,7 @@
 
 use bytes::Bytes;
 
+use super::cluster::Visit;
 use super::responder::Responder;
 use crate::cache::{Entry, Layout};
 use crate::http::report::CacheStatus;
@@ -26,9 +27,12 @@ pub(super) fn answer(
     if !(request.is_plain_get() && is_simple) {
         return None;
     }
-    let (cache, now_ms) = (&out.proxy.cache, io::unix_ms());
+    let (proxy, now_ms) = (out.proxy, io::unix_ms());
+    let cache = &proxy.cache;
     cache.peek(cache.key(target.key()), request.fields, |entry| {
-        if !entry.freshness.is_fresh(now_ms) || entry.loopback_only && !route.from_loopback {
+        let visit = Visit { proxy, route, target, request, entry };
+        let is_current = entry.freshness.is_fresh(now_ms) || visit.is_vouched_for();
+        if !is_current || entry.loopback_only && !route.from_loopback {
             return None;
         }
         let only_chunk;
@@ -40,6 +44,9 @@ pub(super) fn answer(
             }
             Layout::Chunked(_) => return None,
         };
+        if proxy.shared.cluster.is_watching() {
+            visit.hit(body);
+        }
         PHASE_SECONDS.observe(Phase::Lookup, io::precise_now() - out.tally.started);
         write_head(out, entry, route, body.len() as u64, now_ms);
         if body.len() > COPIED_BYTES {

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::{Proxy, Snapshot};
+use crate::cache::prefetch::Prefetches;
 use crate::cache::{Admission, Cache, Entry};
 use crate::freshness::{Options, Validators};
 use crate::http::{Fields, Request};
@@ -62,7 +63,9 @@ impl Job {
 
     /// `readers` are waiting for it already, and a second one shows that it is in demand.
     pub(super) fn admission(&self, timings: Timings, readers: usize) -> Admission {
-        Admission { timings, filtered: !self.route.skip_filter && readers < 2 }
+        let is_wanted =
+            self.route.skip_filter || readers >= 2 || Prefetches::is_warming(Fields::new(&self.head));
+        Admission { timings, filtered: !is_wanted }
     }
 
     /// Counts body bytes from the origin, and waits as long as the cap on upstream bandwidth asks.

@@ -3,13 +3,16 @@
 
 mod body;
 mod budget;
+mod cluster;
 mod connect;
 mod connection;
 mod download;
+mod errand;
 mod fetch;
 mod hit;
 pub(crate) mod ingress;
 mod job;
+mod neighbours;
 mod origin;
 mod pass;
 mod plan;
@@ -29,6 +32,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Waker;
 
+pub(crate) use cluster::Cluster;
 pub(crate) use connection::{serve, turn_away};
 use slab::Slab;
 pub(crate) use snapshot::Snapshot;
@@ -44,6 +48,7 @@ use crate::upstream::{Upstream, dns};
 pub(crate) struct Shared {
     identity: Identity,
     cost: Cost,
+    cluster: Arc<Cluster>,
     connections: budget::Connections,
     /// Chunk buffers that downloads are filling.
     downloading: budget::Memory,
@@ -53,9 +58,9 @@ pub(crate) struct Shared {
 
 impl Shared {
     /// `name` must differ between any two caches that a request may pass, or they see a loop.
-    pub(crate) fn new(name: &str, cost: Cost) -> Arc<Self> {
+    pub(crate) fn new(name: &str, cost: Cost, cluster: Arc<Cluster>) -> Arc<Self> {
         let (connections, downloading, sending) = Default::default();
-        Arc::new(Self { identity: Identity::new(name), cost, connections, downloading, sending })
+        Arc::new(Self { identity: Identity::new(name), cost, cluster, connections, downloading, sending })
     }
 }
 

@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+use super::cluster::is_named_by_url;
 use super::job::{Job, micros_since};
+use super::neighbours;
 use crate::http::{BodyDecoder, Method, Name, Names, Request, Scheme, Url, Version, url, write};
 use crate::io::{self, Writer};
 use crate::observe::Peer;
 use crate::observe::catalog::proxy::{PHASE_SECONDS, Phase};
 use crate::policy::Timings;
 use crate::rules::{Reach, Route, Rules, Target};
-use crate::upstream::{Answer, Destination, Failure, Head, Link, Reuse, read_head};
+use crate::upstream::tls::Connector;
+use crate::upstream::{Answer, Destination, End, Failure, Head, Link, Reuse, read_head};
 
 const MOST_REDIRECTS: usize = 5;
 const MOST_INTERIM_RESPONSES: usize = 32;
@@ -24,6 +27,16 @@ pub(super) struct Question<'q> {
     pub(super) skip: Names,
     /// Whole lines that are added.
     pub(super) extra: &'q [u8],
+}
+
+/// How a request travels that no neighbour has answered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    Direct,
+    /// To a parent, because going direct is forbidden.
+    Proxied,
+    /// Through a parent's tunnel, for what cannot be put to a proxy as a plain URL.
+    Tunnelled,
 }
 
 /// Asks a question that has no body. Interim responses go to `client`.
@@ -78,8 +91,7 @@ pub(super) fn discard(job: &Job, mut answer: Answer) {
     answer.finish(&job.proxy.upstream);
 }
 
-/// One request and its head. An idle connection that turns out closed is replaced, if the request
-/// may be sent twice.
+/// One request and its head, from a neighbour or from the origin.
 async fn exchange(
     job: &Job,
     route: &Route,
@@ -87,16 +99,35 @@ async fn exchange(
     question: Question<'_>,
     mut client: Option<&mut Writer>,
 ) -> Result<Answer, Failure> {
-    let mut reuse = if question.request.method.is_idempotent() { Reuse::Any } else { Reuse::Recent };
+    if !job.proxy.shared.cluster.parents.is_empty()
+        && let Some(answer) =
+            Box::pin(neighbours::ask(job, route, target, question, client.as_deref_mut())).await?
+    {
+        return Ok(answer);
+    }
+    let write = |out: &mut Vec<u8>| write_request(job, route, target, question, out);
+    send(job, question.request, async |reuse| connect(job, route, target, reuse).await, write, client).await
+}
+
+/// Sends a request without a body. An idle connection that turns out closed is replaced, if the
+/// request may be sent twice.
+pub(super) async fn send(
+    job: &Job,
+    request: &Request<'_>,
+    connect: impl AsyncFn(Reuse) -> Result<Link, Failure>,
+    write: impl Fn(&mut Vec<u8>),
+    mut client: Option<&mut Writer>,
+) -> Result<Answer, Failure> {
+    let mut reuse = if request.method.is_idempotent() { Reuse::Any } else { Reuse::Recent };
     loop {
-        let mut link = connect(job, route, target, reuse).await?;
+        let mut link = connect(reuse).await?;
         let may_retry = link.reused && reuse == Reuse::Any;
-        write_request(job, route, target, question, link.conn.writer.buffer());
+        write(link.conn.writer.buffer());
         link.conn.reader.watch();
         let sent =
             link.conn.writer.flush(job.snapshot.timeouts.origin_response).await.map_err(|_| Failure::Closed);
         let answer = match sent {
-            Ok(()) => receive(job, question.request, link, client.as_deref_mut(), || false).await,
+            Ok(()) => receive(job, request, link, client.as_deref_mut(), || false).await,
             Err(failure) => Err(failure),
         };
         match answer {
@@ -106,18 +137,36 @@ async fn exchange(
     }
 }
 
+fn way_to(job: &Job, target: &Target) -> Way {
+    if job.proxy.shared.cluster.parents.allows_direct() {
+        Way::Direct
+    } else if target.scheme() == Scheme::Http && is_named_by_url(target) && target.path() != "*" {
+        Way::Proxied
+    } else {
+        Way::Tunnelled
+    }
+}
+
 pub(super) async fn connect(
     job: &Job,
     route: &Route,
     target: &Target,
     reuse: Reuse,
 ) -> Result<Link, Failure> {
-    open(job, route, target, reuse, target.scheme() == Scheme::Https).await
+    let tls = (target.scheme() == Scheme::Https).then_some(&*job.snapshot.connector);
+    match way_to(job, target) {
+        Way::Direct => open(job, route, target, reuse, tls).await,
+        Way::Proxied => Box::pin(neighbours::connect(job, route, target, reuse)).await,
+        Way::Tunnelled => Box::pin(neighbours::tunnel(job, route, target, tls)).await,
+    }
 }
 
 /// A connection for a tunnel, whose TLS is the client's business.
 pub(super) async fn connect_bare(job: &Job) -> Result<Link, Failure> {
-    open(job, &job.route, &job.target, Reuse::Never, false).await
+    match way_to(job, &job.target) {
+        Way::Direct => open(job, &job.route, &job.target, Reuse::Never, None).await,
+        _ => Box::pin(neighbours::tunnel(job, &job.route, &job.target, None)).await,
+    }
 }
 
 async fn open(
@@ -125,12 +174,12 @@ async fn open(
     route: &Route,
     target: &Target,
     reuse: Reuse,
-    secure: bool,
+    tls: Option<&Connector>,
 ) -> Result<Link, Failure> {
     let destination = Destination {
         host: target.host(),
         port: target.port(),
-        tls: secure.then_some(&job.snapshot.connector),
+        tls,
         fallback: route.fallback,
         source: route.source,
         guard: &|address| job.snapshot.rules.may_connect(route, address),
@@ -138,6 +187,7 @@ async fn open(
     job.proxy.upstream.connect(&destination, reuse, &job.snapshot.timeouts).await
 }
 
+/// The request for a link that [`connect`] gave.
 pub(super) fn write_request(
     job: &Job,
     route: &Route,
@@ -145,11 +195,24 @@ pub(super) fn write_request(
     question: Question<'_>,
     out: &mut Vec<u8>,
 ) {
+    let form = if way_to(job, target) == Way::Proxied { target.origin_url() } else { target.path() };
+    write_head(job, route, target, (form, target.host_field()), question, out);
+}
+
+/// The request with this target on its first line, and this Host.
+pub(super) fn write_head(
+    job: &Job,
+    route: &Route,
+    target: &Target,
+    (form, host): (&str, &str),
+    question: Question<'_>,
+    out: &mut Vec<u8>,
+) {
     let Question { request, skip, extra } = question;
-    for part in [request.method_name, " ", target.path(), " HTTP/1.1\r\n"] {
+    for part in [request.method_name, " ", form, " HTTP/1.1\r\n"] {
         out.extend_from_slice(part.as_bytes());
     }
-    write::field(out, Name::Host, target.host_field());
+    write::field(out, Name::Host, host);
     write::end_to_end_where(out, request.fields, skip.with(Name::Host), Rules::forwards_field);
     out.extend_from_slice(extra);
     if request.has_body() || request.present.contains(Name::ContentLength) {
@@ -213,5 +276,9 @@ async fn pass_interim(job: &Job, head: &Head, client: &mut Writer) {
 }
 
 pub(super) fn peer(link: &Link) -> Peer {
-    Peer::Origin(link.address().ip())
+    match link.end {
+        End::Origin => Peer::Origin(link.address().ip()),
+        End::Parent | End::Tunnel => Peer::Parent(link.address().ip()),
+        End::Sibling => Peer::Sibling(link.address().ip()),
+    }
 }

@@ -11,6 +11,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::body::Body;
+use super::cluster::{self, Visit};
 use super::fetch::{self, Fetched};
 use super::job::Job;
 use super::problem::{Problem, Stop};
@@ -147,6 +148,9 @@ impl<'r> Cached<'r> {
             if route.refresh { Verdict::Validate } else { entry.freshness.verdict(&self.directives, now_ms) };
         match verdict {
             Verdict::Fresh => Ok((entry, Served::Hit(lookup.tier))),
+            _ if Visit::of(self.job, self.request, &entry).is_vouched_for() => {
+                Ok((entry, Served::Hit(lookup.tier)))
+            }
             Verdict::StaleWhileRevalidate => {
                 revalidate::in_background(self.job, lookup);
                 Ok((entry, Served::WhileRevalidating))
@@ -191,7 +195,8 @@ impl<'r> Cached<'r> {
         };
         match fetched {
             Ok(Fetched::Kept(entry, kept)) => self.reply(entry, Served::Fetched(forward, kept), out).await,
-            Ok(Fetched::Passed(passed)) => {
+            Ok(Fetched::Passed(mut passed)) => {
+                cluster::passing(self.job, self.request, &mut passed.answer).await;
                 let failed = freshness::Failure::of_status(passed.answer.head.status);
                 match failed.and_then(|failure| self.stand_in(lookup, failure)) {
                     Some(stale) => {
@@ -282,7 +287,12 @@ impl<'r> Cached<'r> {
         let tier = if let Served::Hit(tier) = served { tier } else { Tier::Ram };
         let mut body = Body::new(self.job, &entry, tier, &mut served);
         match body.prepare(selection.spans(), !self.directives.only_if_cached).await {
-            Ok(()) => reply::send(self.job, &entry, selection, body, served, out).await.map(|()| Step::Done),
+            Ok(()) => {
+                Visit::of(self.job, self.request, &entry).begins(&served);
+                reply::send(self.job, &entry, selection, body, served, out).await?;
+                cluster::sent(self.job, self.request, &entry, out).await;
+                Ok(Step::Done)
+            }
             Err(Failure::Changed | Failure::Lost) => {
                 self.spoiled = Some(entry.version);
                 Ok(Step::LookAgain)

@@ -43,8 +43,19 @@ pub(crate) enum Reuse {
     Never,
 }
 
+/// What answers on a link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum End {
+    Origin,
+    Parent,
+    Sibling,
+    /// An origin behind a parent. The pool would take the link for one to the parent, so it is not kept.
+    Tunnel,
+}
+
 pub(crate) struct Link {
     pub(crate) conn: Conn,
+    pub(crate) end: End,
     pub(crate) reused: bool,
     pub(crate) reach: Reach,
     /// The address is the client's choice, so nobody else may be given its answer.
@@ -83,8 +94,15 @@ impl Upstream {
         let started = io::now();
         let endpoint =
             |address| Endpoint { address, tls_name: to.tls.map(|_| to.host.into()), source: to.source };
-        let link =
-            |conn, reused, endpoint, reach| Link { conn, reused, reach, is_fallback, started, endpoint };
+        let link = |conn, reused, endpoint, reach| Link {
+            conn,
+            end: End::Origin,
+            reused,
+            reach,
+            is_fallback,
+            started,
+            endpoint,
+        };
         let max_idle = if reuse == Reuse::Any { timeouts.origin_idle } else { RECENT };
         for &(address, reach) in candidates.iter().filter(|_| reuse != Reuse::Never) {
             let endpoint = endpoint(address);
@@ -98,7 +116,7 @@ impl Upstream {
 
     /// Keeps a connection that has given a whole response and nothing more.
     pub(crate) fn give_back(&self, link: Link) {
-        if link.conn.reader.input().is_empty() {
+        if link.conn.reader.input().is_empty() && link.end != End::Tunnel {
             self.pool.borrow_mut().give(link.endpoint, link.conn);
         }
     }
@@ -170,7 +188,11 @@ async fn dial(address: SocketAddr, source: Option<IpAddr>, patience: Duration) -
     Ok(socket)
 }
 
-async fn secure(mut conn: Conn, to: &Destination<'_>, patience: Duration) -> Result<Conn, Failure> {
+pub(crate) async fn secure(
+    mut conn: Conn,
+    to: &Destination<'_>,
+    patience: Duration,
+) -> Result<Conn, Failure> {
     conn.reader.expect_bulk(true);
     if let Some(connector) = to.tls {
         let failure = |error: io::Error| Failure::Tls(error.to_string());

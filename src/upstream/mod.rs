@@ -10,5 +10,5 @@ mod source;
 pub(crate) mod tls;
 
 pub(crate) use answer::{Answer, Head, read_head};
-pub(crate) use connect::{Destination, Link, Reuse, Upstream};
+pub(crate) use connect::{Destination, End, Link, Reuse, Upstream, secure};
 pub(crate) use failure::Failure;

@@ -67,6 +67,11 @@ impl Parents {
         self.siblings.is_empty() && self.poller.is_none() && self.parents.is_empty()
     }
 
+    /// Whether a request may go to its origin without a parent.
+    pub(crate) fn allows_direct(&self) -> bool {
+        self.direct_fallback || (self.poller.is_none() && self.parents.is_empty())
+    }
+
     /// The hops to try for `key`, one after the other until one answers. There is at least one.
     pub(crate) fn hops(&self, key: &[u8], ask_siblings: bool, now_ms: u64) -> impl Iterator<Item = Hop<'_>> {
         let siblings = ranked(if ask_siblings { &self.siblings } else { &[] }, key).map(Hop::Sibling);

@@ -32,7 +32,7 @@ pub(crate) struct Leases {
     /// Each has a mark, which the link removes if it lets the offer go.
     pub(crate) offers: Mailbox<Box<Watch>>,
     selection: Selection,
-    /// The keys of watched objects that changed. Their next version is not on its first request.
+    /// The URLs of watched objects that changed. Their next version is not on its first request.
     changed: Memo,
     until_ms: AtomicU64,
     /// The poller's period, once it is known.
@@ -100,9 +100,17 @@ impl Leases {
         self.clock.now_ms() < until_ms && self.marks.is_vouched(candidate.object)
     }
 
-    /// Whether what is fetched for `key` is to be watched from the start.
-    pub(crate) fn wants_from_the_start(&self, key: u128) -> bool {
-        self.selection == Selection::All || self.changed.contains(key as u64)
+    /// Whether what is fetched for a URL is to be watched from its first request.
+    pub(crate) fn wants_from_the_start(&self, url_hash: u64) -> bool {
+        self.selection == Selection::All || self.has_changed(url_hash)
+    }
+
+    pub(crate) fn has_changed(&self, url_hash: u64) -> bool {
+        self.changed.contains(url_hash)
+    }
+
+    pub(crate) fn note_changed(&self, url_hash: u64) {
+        self.changed.put(url_hash, 0);
     }
 
     /// Counts a request for the response, and offers it to the poller unless that has been done.
@@ -140,9 +148,5 @@ impl Leases {
 
     pub(crate) fn set_accepting(&self, accepting: bool) {
         self.accepting.store(accepting, Ordering::Relaxed);
-    }
-
-    pub(crate) fn note_changed(&self, key: u128) {
-        self.changed.put(key as u64, 0);
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, JoinSet};
 
 use super::handover::{Predecessor, Successor};
 use super::{Server, reload, supervisor};
@@ -66,6 +66,8 @@ struct Control {
     signals: Signals,
     admin: JoinHandle<io::Result<std::convert::Infallible>>,
     watchdog: JoinHandle<()>,
+    /// The poller's link and prefetching.
+    cluster_tasks: JoinSet<()>,
 }
 
 pub(super) async fn run(
@@ -73,11 +75,12 @@ pub(super) async fn run(
     sockets: Sockets,
     signals: Signals,
     predecessor: Option<Predecessor>,
+    cluster_tasks: JoinSet<()>,
 ) -> Outcome {
     let admin = tokio::spawn(admin::serve(sockets.admin.try_clone()?, server.clone()));
     let watchdog = tokio::spawn(supervisor::feed_watchdog(server.clone()));
     tokio::spawn(follow_own_addresses(server.clone()));
-    let mut control = Control { server, sockets, signals, admin, watchdog };
+    let mut control = Control { server, sockets, signals, admin, watchdog, cluster_tasks };
     control.open().await?;
     match predecessor {
         Some(predecessor) => predecessor.relieve(),
@@ -174,7 +177,9 @@ impl Control {
         }
     }
 
-    async fn close_store(&self) -> Outcome {
+    async fn close_store(&mut self) -> Outcome {
+        // A closed store could not record an invalidation, so none may be acknowledged from here on.
+        self.cluster_tasks.shutdown().await;
         self.server.shards.on_each(async |worker| worker.close_store().await).await;
         let store = self.server.store.clone();
         Ok(tokio::task::spawn_blocking(move || store.finish()).await?)

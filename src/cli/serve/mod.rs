@@ -1,6 +1,7 @@
 //! `millpond serve`: builds the parts, starts the shards, and becomes the control thread.
 
 mod appliance;
+mod cluster;
 mod handover;
 mod lifecycle;
 mod lookup;
@@ -53,6 +54,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     let (mut predecessor, inherited) = Predecessor::meet()?;
     let sockets = Sockets::bind(&mut settings, cpus.len(), inherited)?;
     let loaded = Loaded::read(&settings, None)?;
+    let secret = cluster::read_secret(&settings.cluster)?;
     privileges::give_up(&settings)?;
     let control = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (signals, resolver) =
@@ -63,19 +65,22 @@ pub(crate) fn run(args: Args) -> Outcome {
         predecessor.await_store()?;
     }
     let store = Store::open(&settings.store, &settings.policy, cpus.len())?;
+    let cluster = cluster::build(&settings.cluster, secret, &store, resolver.clone());
     let parts = shard::Parts {
         cache: cache::Shared::new(store.clone(), settings.ram_bytes),
-        proxy: proxy::Shared::new(&name_in_via(&settings), settings.policy.cost),
+        proxy: proxy::Shared::new(&name_in_via(&settings), settings.policy.cost, cluster.clone()),
         resolver: resolver.clone(),
         snapshot: loaded.snapshot.clone(),
         log: log.clone(),
     };
     let shards = Shards::start(&settings, &cpus, &parts)?;
+    let cache = parts.cache.clone();
     drop(parts);
     let (loaded, ready) = (ArcSwap::from_pointee(loaded), AtomicBool::new(false));
     let server =
         Arc::new(Server { flags: args.flags, settings, loaded, store, shards, resolver, log, ready });
-    let outcome = control.block_on(lifecycle::run(server, sockets, signals, predecessor));
+    let tasks = control.block_on(async { cluster::start(&server, cache, cluster) })?;
+    let outcome = control.block_on(lifecycle::run(server, sockets, signals, predecessor, tasks));
     control.shutdown_background();
     outcome
 }
@@ -83,6 +88,7 @@ pub(crate) fn run(args: Args) -> Outcome {
 /// Reads every file that the settings name, as a start does, and keeps nothing.
 pub(super) fn try_files(settings: &Settings) -> Outcome {
     dns::Sources::load(settings)?;
+    cluster::read_secret(&settings.cluster)?;
     Loaded::read(settings, None).map(drop)
 }
 

@@ -142,7 +142,6 @@ impl Ledger {
         DECLINED.add((state == State::Declined).into());
         let is_adopted = self.adopt(object, state);
         if state == State::Removing {
-            self.leases.note_changed(object.key);
             let entry = self.entries.get(&object.key);
             let hits =
                 entry.map_or(0, |entry| entry.hits).saturating_add(self.leases.marks.take_hits(object));

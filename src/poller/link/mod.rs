@@ -107,3 +107,9 @@ impl Link {
         Ok((self.connector.connect(address.into(), stream).await.map_err(tls::explain)?, address))
     }
 }
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.leases.renew(0);
+    }
+}

@@ -73,7 +73,8 @@ impl Warmer<'_> {
         let mut request = format!("GET {url} HTTP/1.1\r\nHost: ").into_bytes();
         Url::parse(url).inspect(|url| url.authority.write(&mut request, url.scheme));
         request.extend_from_slice(b"\r\n");
-        write::field(&mut request, Prefetches::WARM_FIELD.0, Prefetches::WARM_FIELD.1);
+        write::field(&mut request, Prefetches::WARM_FIELD, "1");
+        write::field(&mut request, Name::Connection, Prefetches::WARM_FIELD);
         request.extend([&self.fields[..], b"\r\n"].concat());
 
         // A connection that was kept may have been closed since.
