@@ -1,6 +1,7 @@
 //! One fetch for a crowd: the first request for a key leads, and the others wait for its head.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use super::{Cache, Entry, Lookup, Shared, Transfer};
@@ -23,7 +24,9 @@ pub(crate) enum Filled {
 pub(crate) struct Fill {
     born: Stamp,
     filled: OnceLock<Filled>,
-    known: Signal,
+    /// The lead has been let go, so the response is stored if it ever will be.
+    over: AtomicBool,
+    changed: Signal,
     followers: AtomicUsize,
 }
 
@@ -35,7 +38,7 @@ impl Fill {
     /// Ends when the leader's own wait does, which has its timeouts.
     pub(crate) async fn outcome(&self) -> &Filled {
         self.followers.fetch_add(1, Relaxed);
-        self.known.until(|| self.filled.get()).await
+        self.changed.until(|| self.filled.get()).await
     }
 }
 
@@ -66,7 +69,7 @@ impl Lead {
             self.shared.fills.release(self.key, &self.fill);
         }
         if self.fill.filled.set(filled).is_ok() {
-            self.fill.known.notify();
+            self.fill.changed.notify();
         }
     }
 }
@@ -74,6 +77,8 @@ impl Lead {
 impl Drop for Lead {
     fn drop(&mut self) {
         self.announce(Filled::Again);
+        self.fill.over.store(true, SeqCst);
+        self.fill.changed.notify();
     }
 }
 
@@ -99,13 +104,27 @@ impl Cache {
         }
     }
 
+    /// Waits for a response that has wholly arrived to be stored. True if there was one.
+    ///
+    /// Its first client may have had it, and have asked again, before that.
+    pub(crate) async fn await_storing(&self, key: Key) -> bool {
+        let is_storing = |fill: &Arc<Fill>| match fill.filled.get() {
+            Some(Filled::Ready(entry, transfer)) => {
+                transfer.as_ref().is_none_or(|transfer| self.has_arrived(entry, transfer))
+            }
+            _ => false,
+        };
+        let Some(fill) = self.shared.fills.get(key).filter(is_storing) else { return false };
+        fill.changed.until(|| fill.over.load(SeqCst).then_some(true)).await
+    }
+
     pub(crate) fn is_filling(&self, key: Key) -> bool {
         self.shared.fills.get(key).is_some()
     }
 
     fn claim_fill(&self, key: Key, born: Stamp, is_alive: impl Fn(&Fill) -> bool) -> Role {
-        let fill =
-            Arc::new(Fill { born, filled: OnceLock::new(), known: Signal::default(), followers: 0.into() });
+        let (filled, over, changed, followers) = Default::default();
+        let fill = Arc::new(Fill { born, filled, over, changed, followers });
         match self.shared.fills.claim(key, &fill, is_alive) {
             Ok(()) => Role::Lead(Lead { shared: self.shared.clone(), key, fill }),
             Err(rival) => Role::Follow(rival),

@@ -28,6 +28,8 @@ pub(crate) struct Transfer {
     /// Chunks below this one are listed, or have been.
     listed: AtomicU64,
     ended: AtomicBool,
+    /// The origin answered it with a 206.
+    ranged: AtomicBool,
     readers: AtomicUsize,
     /// The furthest chunk that a reader has come to.
     furthest: AtomicU64,
@@ -49,6 +51,14 @@ impl Transfer {
 
     pub(crate) fn readers(&self) -> usize {
         self.readers.load(SeqCst)
+    }
+
+    pub(crate) fn is_ranged(&self) -> bool {
+        self.ranged.load(SeqCst)
+    }
+
+    pub(crate) fn set_ranged(&self, ranged: bool) {
+        self.ranged.store(ranged, SeqCst);
     }
 
     pub(crate) fn furthest(&self) -> u64 {
@@ -89,6 +99,10 @@ impl Attachment {
             self.furthest.fetch_max(index, SeqCst);
             self.demand.notify();
         }
+    }
+
+    pub(crate) fn transfer(&self) -> Arc<Transfer> {
+        self.0.clone()
     }
 
     pub(crate) fn is_to(&self, transfer: &Arc<Transfer>) -> bool {
@@ -188,6 +202,15 @@ impl Cache {
         let arriving = Arc::new(Arriving { transfer: transfer.clone(), bytes, complete, released });
         self.shared.arrivals.claim(key, &arriving, |_| true).ok()?;
         Some(ChunkClaim { shared: self.shared.clone(), key, index, arriving })
+    }
+
+    /// Whether a transfer has nothing left to do but to store what it has brought.
+    pub(super) fn has_arrived(&self, entry: &Entry, transfer: &Transfer) -> bool {
+        let last = transfer.run.end - 1;
+        let is_whole =
+            |arriving: Arc<Arriving>| entry.chunks().is_some_and(|chunks| arriving.has(chunks.len_of(last)));
+        transfer.total_bytes.get().is_some()
+            || transfer.distance_to(last).is_none() && self.arriving(entry, last).is_none_or(is_whole)
     }
 
     pub(crate) fn holds_chunk(&self, entry: &Entry, index: u64) -> bool {

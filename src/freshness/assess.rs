@@ -72,6 +72,14 @@ impl NotStorable {
         }
     }
 
+    /// Its bytes may not be shown to others, however they came to be fetched.
+    pub(crate) fn is_personal(self) -> bool {
+        matches!(
+            self,
+            Self::RequestNoStore | Self::Authorization | Self::NoStore | Self::Private | Self::VaryStar
+        )
+    }
+
     /// The cause lies with this one request, and says nothing of what others will get for the URL.
     pub(crate) fn is_due_to_request(self) -> bool {
         matches!(self, Self::Method | Self::RequestNoStore | Self::Authorization)

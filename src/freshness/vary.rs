@@ -9,7 +9,8 @@ use crate::http::{Fields, Name, syntax};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Vary {
     None,
-    /// No other request can be known to match. A malformed field counts as this.
+    /// No other request can be known to match. A malformed field counts as this, and so does one
+    /// that names X-Forwarded-For, which the proxy itself writes for each client.
     Star,
     /// In lower case, sorted, each once, joined by commas.
     Names(Vec<u8>),
@@ -18,7 +19,7 @@ pub(crate) enum Vary {
 impl Vary {
     pub(crate) fn of(response: Fields<'_>) -> Self {
         let mut names: Vec<Vec<u8>> = response.list(Name::Vary).map(<[u8]>::to_ascii_lowercase).collect();
-        if names.iter().any(|name| name == b"*" || !syntax::is_token(name)) {
+        if names.iter().any(|name| name == b"*" || name == b"x-forwarded-for" || !syntax::is_token(name)) {
             return Self::Star;
         }
         names.sort_unstable();

@@ -2,6 +2,8 @@
 //!
 //! The lines have passed a parser or come from `write`, but no bytes can make the view panic.
 
+use bytes::Bytes;
+
 use super::{Name, Names, Version, syntax};
 
 /// `Name: value` lines, each with its line end, without the blank line that ends a head.
@@ -10,6 +12,18 @@ pub(crate) struct Fields<'b> {
     lines: &'b [u8],
     /// Well-known names outside this set are certainly absent, which spares a scan.
     possible: Names,
+}
+
+/// Fields held apart from the input that they were parsed in.
+pub(crate) struct OwnedFields {
+    pub(crate) lines: Bytes,
+    possible: Names,
+}
+
+impl OwnedFields {
+    pub(crate) fn view(&self) -> Fields<'_> {
+        Fields { lines: &self.lines, possible: self.possible }
+    }
 }
 
 /// A field can be asked for by a [`Name`], which is quicker, or by text in any letter case.
@@ -53,6 +67,11 @@ impl<'b> Fields<'b> {
         let end = head.len() - if head.ends_with(b"\r\n") { 2 } else { 1 };
         let start = first.map_or(end, |name| offset_in(head, name));
         Self { lines: &head[start..end], possible: present }
+    }
+
+    /// A copy that needs no scan for the well-known fields that the original knew to be absent.
+    pub(crate) fn detach(self) -> OwnedFields {
+        OwnedFields { lines: Bytes::copy_from_slice(self.lines), possible: self.possible }
     }
 
     pub(crate) fn lines(self) -> &'b [u8] {

@@ -22,7 +22,7 @@ mod laws;
 pub(crate) mod tests;
 
 pub(crate) use body::{BadBody, BodyDecoder, Decoded, Framing};
-pub(crate) use fields::Fields;
+pub(crate) use fields::{Fields, OwnedFields};
 pub(crate) use name::{Name, Names};
 pub(crate) use request::{BadRequest, Form, Method, Request};
 pub(crate) use response::{BadResponse, Response};

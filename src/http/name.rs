@@ -122,6 +122,10 @@ impl Names {
         Self(self.0 | other.0)
     }
 
+    pub(crate) const fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
     pub(crate) const fn contains(self, name: Name) -> bool {
         self.0 & 1 << name as u32 != 0
     }

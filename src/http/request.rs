@@ -85,9 +85,9 @@ pub(crate) enum BadRequest {
     AmbiguousFraming,
     #[error("no transfer coding but chunked is supported")]
     TransferCoding,
-    #[error("the request line is longer than the limit of {0} bytes (limits.head-size)")]
+    #[error("the request line is longer than the limit of {0} bytes (limits.head-bytes)")]
     TargetTooLong(usize),
-    #[error("the request head is larger than the limit of {0} bytes (limits.head-size)")]
+    #[error("the request head is larger than the limit of {0} bytes (limits.head-bytes)")]
     HeadTooLarge(usize),
     #[error("the request has more than the limit of {0} fields (limits.fields)")]
     TooManyFields(usize),
@@ -160,11 +160,6 @@ impl<'b> Request<'b> {
 
     pub(crate) fn has_body(&self) -> bool {
         !matches!(self.framing, Framing::None | Framing::Length(0))
-    }
-
-    /// The client waits for `100 Continue` before it sends its body.
-    pub(crate) fn expects_continue(&self) -> bool {
-        self.version == Version::Http11 && self.has_body() && self.fields.lists(Name::Expect, "100-continue")
     }
 
     /// The protocols that the client offers to switch to.

@@ -17,7 +17,7 @@ pub(crate) enum BadResponse {
     AmbiguousFraming,
     #[error("the response uses a transfer coding that was not asked for")]
     TransferCoding,
-    #[error("the response head is larger than the limit of {0} bytes (limits.head-size)")]
+    #[error("the response head is larger than the limit of {0} bytes (limits.head-bytes)")]
     HeadTooLarge(usize),
     #[error("the response has more than the limit of {0} fields (limits.fields)")]
     TooManyFields(usize),
@@ -41,7 +41,6 @@ pub(crate) struct Response<'b> {
     pub(crate) version: Version,
     /// From 100 to 999.
     pub(crate) status: u16,
-    pub(crate) reason: &'b str,
     pub(crate) fields: Fields<'b>,
 }
 
@@ -72,7 +71,6 @@ impl<'b> Response<'b> {
             head,
             version: Version::from_minor(parsed.version),
             status: parsed.code.filter(|&code| code >= 100).ok_or(BadResponse::StatusLine)?,
-            reason: parsed.reason.unwrap_or_default(),
             fields: Fields::of_head(head, parsed.headers.first().map(|field| field.name), present),
         }))
     }

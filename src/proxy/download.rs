@@ -5,11 +5,12 @@
 //! nobody and hold no memory. With no reader left it goes on for a bounded number of bytes.
 
 use std::collections::VecDeque;
-use std::rc::Rc;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::budget::Held;
 use super::job::{Job, micros_since};
 use super::source::Source;
 use crate::cache::{ChunkClaim, Chunks, Entry, Filled, Layout, Lead, Provenance, Transfer};
@@ -21,8 +22,8 @@ use crate::upstream::Failure;
 /// How far it runs ahead while chunks are not stored and have to wait in memory.
 const UNSTORED_AHEAD: u64 = 2;
 
-pub(super) struct Download {
-    job: Rc<Job>,
+pub(super) struct Download<'j> {
+    job: &'j Job,
     entry: Arc<Entry>,
     chunks: Chunks,
     source: Source,
@@ -33,7 +34,7 @@ pub(super) struct Download {
     /// The next chunk of the run, listed before the current one is finished.
     next: Option<ChunkClaim>,
     /// Chunks that the store did not take, kept until the fastest reader is past them.
-    unstored: VecDeque<ChunkClaim>,
+    unstored: VecDeque<(ChunkClaim, Held<'j>)>,
     /// Gathered where the origin gave no validator.
     digests: Option<Vec<u8>>,
     abandoned_bytes: u64,
@@ -43,7 +44,7 @@ pub(super) struct Download {
     first_timings: Timings,
 }
 
-impl Download {
+impl<'j> Download<'j> {
     /// False if another download has the first chunk of the run.
     pub(super) fn start(source: Source, transfer: &Arc<Transfer>, lead: Option<Lead>) -> bool {
         let (job, entry) = (source.job.clone(), source.entry.clone());
@@ -52,25 +53,29 @@ impl Download {
         else {
             return false;
         };
+        transfer.set_ranged(source.is_ranged());
         transfer.advance_to(first.index + 1);
         lead.iter().for_each(|lead| lead.announce(Filled::Ready(entry.clone(), Some(transfer.clone()))));
         let needs_digests = lead.is_some() && job.validators(entry.fields()).strong().is_none();
-        let download = Self {
-            job,
-            entry,
-            chunks,
-            source,
-            transfer: transfer.clone(),
-            head_is_stored: lead.is_none(),
-            lead,
-            next: Some(first),
-            unstored: VecDeque::new(),
-            digests: needs_digests.then(Vec::new),
-            abandoned_bytes: 0,
-            timings: Timings::default(),
-            first_timings: Timings::default(),
-        };
-        io::spawn(download.run());
+        let transfer = transfer.clone();
+        io::spawn(async move {
+            let download = Download {
+                job: &job,
+                entry,
+                chunks,
+                source,
+                transfer,
+                head_is_stored: lead.is_none(),
+                lead,
+                next: Some(first),
+                unstored: VecDeque::new(),
+                digests: needs_digests.then(Vec::new),
+                abandoned_bytes: 0,
+                timings: Timings::default(),
+                first_timings: Timings::default(),
+            };
+            download.run().await;
+        });
         true
     }
 
@@ -87,7 +92,7 @@ impl Download {
         self.next = None;
         self.job.fetched(self.source.received_bytes, &self.timings);
         self.source.close().await;
-        while let Some(oldest) = self.unstored.pop_front() {
+        while let Some((oldest, _held)) = self.unstored.pop_front() {
             self.transfer.until_reached(oldest.index + 1).await;
         }
     }
@@ -97,6 +102,7 @@ impl Download {
         // An origin that ignores ranges starts earlier. Those bytes cross the link anyway, so they are kept.
         let first =
             self.source.open(self.chunks.offset(run.start)).await?.div_ceil(self.chunks.chunk_bytes.into());
+        self.transfer.set_ranged(self.source.is_ranged());
         for index in first..run.end {
             if !self.keep_pace(index).await {
                 return Ok(());
@@ -155,12 +161,14 @@ impl Download {
         let ahead =
             if self.unstored.is_empty() { limits.read_ahead_bytes / chunk_bytes } else { UNSTORED_AHEAD };
         self.transfer.until_reached(index.saturating_sub(ahead.max(1))).await;
-        if let Some(oldest) = self.unstored.front().filter(|_| self.unstored.len() as u64 >= UNSTORED_AHEAD) {
+        if let Some((oldest, _)) =
+            self.unstored.front().filter(|_| self.unstored.len() as u64 >= UNSTORED_AHEAD)
+        {
             self.transfer.until_reached(oldest.index + 1).await;
         }
         let (furthest, is_read) = (self.transfer.furthest(), self.transfer.readers() > 0);
         let is_stored = self.unstored.is_empty();
-        self.unstored.retain(|claim| is_read && claim.index >= furthest);
+        self.unstored.retain(|(claim, _)| is_read && claim.index >= furthest);
         self.abandoned_bytes = if is_read { 0 } else { self.abandoned_bytes + chunk_bytes };
         is_read
             || is_stored
@@ -170,8 +178,7 @@ impl Download {
 
     /// Receives one chunk. It is short only at the end of a body of no announced length.
     async fn fill(&mut self, claim: &ChunkClaim) -> Result<(Bytes, Timings), Failure> {
-        let (job, start, len) =
-            (self.job.clone(), self.chunks.offset(claim.index), self.chunks.len_of(claim.index));
+        let (job, start, len) = (self.job, self.chunks.offset(claim.index), self.chunks.len_of(claim.index));
         let _held = job.proxy.shared.downloading.hold(len);
         let (mut buffer, began) = (Appender::new(len), io::now());
         // A chunk that only its digest can vouch for is shown when it has been checked.
@@ -202,7 +209,7 @@ impl Download {
     }
 
     async fn store(&mut self, claim: ChunkClaim, chunk: Bytes, timings: Timings) {
-        let (job, index) = (self.job.clone(), claim.index);
+        let (job, index, len) = (self.job, claim.index, chunk.len());
         if index == self.transfer.run.start {
             self.first_timings = timings;
         }
@@ -219,7 +226,7 @@ impl Download {
         self.digests.iter_mut().for_each(|digests| Chunks::add_digest(digests, index, &chunk));
         let admission = job.admission(timings, self.transfer.readers());
         if job.cache().insert_chunk(&self.entry, index, chunk, admission).await != Put::Stored {
-            self.unstored.push_back(claim);
+            self.unstored.push_back((claim, job.proxy.shared.downloading.hold(len)));
         }
         // With a validator, the chunks so far are of use even if the rest never comes.
         if job.can_refetch(&self.entry) {

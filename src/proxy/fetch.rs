@@ -137,8 +137,15 @@ impl Fetch<'_> {
                 return Err(answer.into());
             }
             let kept = Kept::of(self.job, &answer);
-            let entry =
-                revalidate::confirm(self.job, self.request, self.lookup, &stale, &answer, &mut self.lead);
+            let entry = Box::pin(revalidate::confirm(
+                self.job,
+                self.request,
+                self.lookup,
+                &stale,
+                &answer,
+                &mut self.lead,
+            ))
+            .await;
             origin::discard(self.job, answer);
             return Ok(Fetched::Kept(entry, kept));
         }

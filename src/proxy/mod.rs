@@ -18,11 +18,13 @@ mod pass;
 mod plan;
 mod problem;
 mod reply;
+mod rescue;
 mod responder;
 mod revalidate;
 mod snapshot;
 mod source;
 mod steps;
+mod streaks;
 mod tally;
 mod tunnel;
 mod upload;
@@ -78,6 +80,7 @@ pub(crate) struct Proxy {
     /// Requests past the fast path, and the fetches that outlive them.
     jobs: Cell<usize>,
     work_ended: Signal,
+    streaks: streaks::Streaks,
 }
 
 impl Proxy {
@@ -91,7 +94,7 @@ impl Proxy {
     ) -> Rc<Self> {
         let (upstream, snapshot, log) =
             (Upstream::new(resolver), RefCell::new(Rc::new(snapshot)), log.map(RefCell::new));
-        let (draining, connections, jobs, work_ended) = Default::default();
+        let (draining, connections, jobs, work_ended, streaks) = Default::default();
         Rc::new(Self {
             shared,
             shard,
@@ -103,6 +106,7 @@ impl Proxy {
             connections,
             jobs,
             work_ended,
+            streaks,
         })
     }
 

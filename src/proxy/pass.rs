@@ -131,7 +131,7 @@ pub(super) async fn relay(
     let Passed { mut answer, detail, cut } = passed;
     (out.tally.outcome, out.tally.tag, out.tally.peer) =
         (Outcome::Pass, Tag::Miss, origin::peer(&answer.link));
-    out.note_fields(&answer.head.lines);
+    out.note_fields(&answer.head.fields.lines);
     let (status, fields) = (answer.head.status, answer.head.fields());
     let head = out.begin_head(status);
     write::status_line(head, status);
@@ -166,13 +166,16 @@ pub(super) async fn relay(
     answer.timings.transfer_us = micros_since(answer.arrived);
     job.fetched(out.tally.body_bytes, &answer.timings);
     if copied.is_ok() {
+        if framing == Framing::Chunked {
+            chunked::write_end(out.writer.buffer(), answer.body.trailers());
+        }
         answer.finish(&job.proxy.upstream);
     }
     copied
 }
 
 /// Copies the bytes of the body that lie in `wanted`.
-async fn copy(
+pub(super) async fn copy(
     job: &Job,
     answer: &mut Answer,
     wanted: Range<u64>,
@@ -204,9 +207,7 @@ async fn copy(
         job.received(count).await;
         out.pace(&job.route, count).await;
     }
-    if framing == Framing::Chunked {
-        chunked::write_end(out.writer.buffer(), answer.body.trailers());
-    }
+
     Ok(())
 }
 

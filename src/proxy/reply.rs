@@ -3,10 +3,13 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::body::Body;
 use super::fetch::Kept;
 use super::job::Job;
 use super::problem::Stop;
+use super::rescue::Receipt;
 use super::responder::Responder;
 use crate::cache::{Attachment, Entry};
 use crate::freshness::{Precondition, evaluate_preconditions, range_applies, stored};
@@ -16,10 +19,14 @@ use crate::http::{Fields, Framing, Method, Name, Names, Request, Version, chunke
 use crate::io;
 use crate::observe::Tag;
 use crate::observe::catalog::proxy::{Outcome, Tier};
+use crate::upstream::Failure;
 
 /// How long a client may sit on a chunk without taking a byte; and how long at all, when memory is short.
 const HOLD: Duration = Duration::from_secs(1);
 const HOLD_WHEN_SHORT: Duration = Duration::from_millis(50);
+
+/// The most that a stalled client's buffer has to keep of a body in chunked framing.
+const FRAMED_BYTES: usize = 128 * 1024;
 
 /// How a request came by its response.
 pub(super) enum Served {
@@ -119,7 +126,8 @@ pub(super) async fn send(
     let sent = async {
         for span in selection.spans() {
             multipart.iter().for_each(|multipart| multipart.write_part_head(out.writer.buffer(), span));
-            send_span(job, &mut body, span.clone(), framing, out).await?;
+            let receipt = Receipt::for_span(job, entry, span).filter(|_| multipart.is_none());
+            send_span(job, entry, &mut body, span.clone(), framing, receipt, out).await?;
         }
         Ok::<_, Stop>(())
     };
@@ -222,34 +230,36 @@ fn write_head(
 
 async fn send_span(
     job: &Job,
+    entry: &Entry,
     body: &mut Body<'_>,
     mut span: Range<u64>,
     framing: Framing,
+    mut receipt: Option<Box<Receipt>>,
     out: &mut Responder<'_>,
 ) -> Result<(), Stop> {
     while !span.is_empty() {
-        let mut piece = match body.at_hand(&span) {
-            Some(piece) => piece,
+        let piece = match body.at_hand(&span) {
+            Some(piece) => Ok(piece),
             None => {
                 out.flush().await?;
-                body.next(span.clone()).await.map_err(|_| Stop::Abort)?
+                body.next(span.clone()).await
             }
         };
-        if piece.is_empty() {
-            return if span.end == u64::MAX { Ok(()) } else { Err(Stop::Abort) };
-        }
-        piece.truncate(out.slice_bytes());
+        let mut piece = match (piece, &receipt) {
+            (Ok(piece), _) if !piece.is_empty() => piece,
+            (Ok(_), _) if span.end == u64::MAX => break,
+            (Err(Failure::Lost), Some(receipt)) => {
+                body.detach();
+                (out.tally.outcome, out.tally.tag) = (Outcome::Miss, Tag::Miss);
+                return Box::pin(receipt.rescue(job, entry, span.end, framing, out)).await;
+            }
+            _ => return Err(Stop::Abort),
+        };
+        let is_framed = framing == Framing::Chunked;
+        piece.truncate(out.slice_bytes().min(if is_framed { FRAMED_BYTES } else { usize::MAX }));
         out.pace(&job.route, piece.len()).await;
-        let mut count = piece.len() as u64;
-        if framing == Framing::Chunked {
-            chunked::write_size(out.writer.buffer(), piece.len());
-            out.send(piece).await?;
-            out.writer.push(chunked::CHUNK_END);
-        } else if body.can_let_go() {
-            count = send_or_let_go(job, body, piece, out).await?;
-        } else {
-            out.send(piece).await?;
-        }
+        let sent = |bytes: &[u8]| receipt.iter_mut().for_each(|receipt| receipt.note(bytes));
+        let count = send_or_let_go(job, body, piece, is_framed, sent, out).await?;
         out.tally.body_bytes += count;
         out.tally.saved_bytes += if body.was_fetched(span.start) { 0 } else { count };
         span.start += count;
@@ -257,26 +267,38 @@ async fn send_span(
     Ok(())
 }
 
-/// Sends what the client takes of `piece` in a short time. A client that has stalled, or is slow
-/// while memory is short, then waits without its chunk, and reads it again when it has room.
+/// Sends what the client takes of `piece` in a short time, and shows that to `note_sent`. A client
+/// that has stalled, or is slow while memory is short, then waits without its chunk, and reads it again
+/// when it has room.
 async fn send_or_let_go(
     job: &Job,
     body: &mut Body<'_>,
-    mut piece: bytes::Bytes,
+    piece: Bytes,
+    is_framed: bool,
+    note_sent: impl FnOnce(&[u8]),
     out: &mut Responder<'_>,
 ) -> Result<u64, Stop> {
-    let (memory, len) = (&job.proxy.shared.sending, piece.len());
+    let (memory, mut unsent) = (&job.proxy.shared.sending, piece.clone());
     let is_short = body.holds_own_copy() && memory.is_spent(&job.snapshot.limits);
-    let held = body.holds_own_copy().then(|| memory.hold(len));
-    out.writer
-        .send_for(&mut piece, if is_short { HOLD_WHEN_SHORT } else { HOLD })
-        .await
-        .map_err(|_| Stop::Abort)?;
-    let unsent = piece.len();
-    if unsent == len || unsent > 0 && is_short {
-        drop((piece, held));
+    let held = body.holds_own_copy().then(|| memory.hold(piece.len()));
+    if is_framed {
+        chunked::write_size(out.writer.buffer(), piece.len());
+    }
+    let patience = if is_short { HOLD_WHEN_SHORT } else { HOLD };
+    out.writer.send_for(&mut unsent, patience).await.map_err(|_| Stop::Abort)?;
+    let lets_go = unsent.len() == piece.len() || !unsent.is_empty() && (is_short || is_framed);
+    if is_framed {
+        // Its size has been announced, so the rest has to follow.
+        out.writer.push(&std::mem::take(&mut unsent));
+        out.writer.push(chunked::CHUNK_END);
+    }
+    let count = piece.len() - unsent.len();
+    note_sent(&piece[..count]);
+    if lets_go {
+        drop((piece, unsent, held));
         body.let_go();
+        out.flush().await?;
         out.writer.writable(job.snapshot.timeouts.client_send).await.map_err(|_| Stop::Abort)?;
     }
-    Ok((len - unsent) as u64)
+    Ok(count as u64)
 }

@@ -9,15 +9,16 @@ use super::origin::{self, Question};
 use super::pass::Passed;
 use crate::cache::{Entry, Filled, Lead, Lookup, Provenance, Role};
 use crate::freshness::vary::Vary;
-use crate::freshness::{self, stored};
+use crate::freshness::{self, NotStorable, stored};
 use crate::http::range::Ranges;
-use crate::http::{Fields, Method, Names, Request};
+use crate::http::{Fields, Method, Names, Request, write};
 use crate::io::{self, Writer};
 use crate::upstream::{Answer, Failure};
 
 /// `stale` with the fields of an answer that confirmed it. It is stored and given to those who
-/// follow `lead`, unless the new fields forbid that.
-pub(super) fn confirm(
+/// follow `lead`, unless the new fields forbid that. With no lead to cover the time until it is
+/// stored, this waits for that.
+pub(super) async fn confirm(
     job: &Rc<Job>,
     request: &Request<'_>,
     lookup: &Lookup,
@@ -38,18 +39,18 @@ pub(super) fn confirm(
         from: Provenance { born: lookup.born, ..stale.from.clone() },
         ..Entry::clone(stale)
     });
-    let (job, updated) = (job.clone(), entry.clone());
-    match assessed {
-        Ok(_) if Vary::of(entry.fields()) == Vary::of(stale.fields()) => {
-            let (lead, lookup) = (lead.take(), lookup.clone());
-            lead.iter().for_each(|lead| lead.announce(Filled::Ready(entry.clone(), None)));
-            io::spawn(async move {
-                job.cache().update(&lookup, updated).await;
-                drop(lead);
-            });
-        }
-        Err(reason) if reason.is_due_to_request() => {}
-        _ => io::spawn(async move { job.cache().retire(&updated).await }),
+    let is_shared = assessed.is_ok() && Vary::of(entry.fields()) == Vary::of(stale.fields());
+    if let Some(lead) = lead.take_if(|_| is_shared) {
+        lead.announce(Filled::Ready(entry.clone(), None));
+        let (job, lookup, updated) = (job.clone(), lookup.clone(), entry.clone());
+        io::spawn(async move {
+            job.cache().update(&lookup, updated).await;
+            drop(lead);
+        });
+    } else if is_shared {
+        job.cache().update(lookup, entry.clone()).await;
+    } else if !assessed.is_err_and(NotStorable::is_due_to_request) {
+        job.cache().retire(&entry).await;
     }
     entry
 }
@@ -69,8 +70,10 @@ pub(super) async fn by_head(
         let same_length = answer.head.content_length.is_none_or(|length| Some(length) == stale.total_bytes());
         let confirmed = job.validators(stale.fields()).is_confirmed_by(&job.validators(answer.head.fields()));
         if stale.status == 200 && same_length && confirmed {
-            let (kept, entry) =
-                (fetch::Kept::of(job, &answer), confirm(job, request, lookup, stale, &answer, &mut None));
+            let (kept, entry) = (
+                fetch::Kept::of(job, &answer),
+                confirm(job, request, lookup, stale, &answer, &mut None).await,
+            );
             origin::discard(job, answer);
             return Ok(Fetched::Kept(entry, fetch::Kept { origin_status: 304, ..kept }));
         }
@@ -83,10 +86,17 @@ pub(super) async fn by_head(
 pub(super) fn in_background(job: &Rc<Job>, lookup: &Lookup) {
     let (url, service) = (job.target.url().as_bytes(), job.route.service.name());
     let Role::Lead(lead) = job.cache().lead_or_follow(lookup, url, service) else { return };
+    if job.cache().changed_since(lookup) {
+        return;
+    }
     let (job, lookup) = (job.clone(), lookup.clone());
     io::spawn(async move {
         let Ok(mut request) = job.request() else { return };
+        let mut fields = Vec::new();
+        write::end_to_end(&mut fields, request.fields, Names::CONDITIONALS);
         (request.method, request.method_name) = (Method::Get, "GET");
+        (request.fields, request.present) =
+            (Fields::new(&fields), request.present.without(Names::CONDITIONALS));
         // A failure leaves the stale response as it is, for the next request to try again.
         let _ = fetch::fetch(&job, &request, &Ranges::default(), &lookup, Some(lead), None).await;
     });

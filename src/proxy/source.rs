@@ -8,11 +8,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::fetch::{CONDITIONS, RANGE_FIELDS};
+use super::fetch::{CONDITIONS, RANGE_FIELDS, exchange};
 use super::job::Job;
 use super::origin::{self, Question};
 use super::plan::Extent;
 use crate::cache::Entry;
+use crate::freshness::{self, NotStorable};
 use crate::http::range::Wanted;
 use crate::http::{BadBody, Name, write};
 use crate::io::{self, Appender};
@@ -119,6 +120,11 @@ impl Source {
         }
     }
 
+    /// The answer being read is a 206.
+    pub(super) fn is_ranged(&self) -> bool {
+        self.stream.as_ref().is_some_and(|stream| stream.answer.head.status == 206)
+    }
+
     pub(super) fn take_timings(&mut self) -> Timings {
         std::mem::take(&mut self.timings)
     }
@@ -207,6 +213,10 @@ impl Source {
             }
             _ => return Err(Failure::Lost),
         };
+        let exchange = exchange(&request, head.status, head.fields(), &answer);
+        if freshness::assess(&exchange, &job.freshness_options()).is_err_and(NotStorable::is_personal) {
+            return Err(Failure::Lost);
+        }
         let proven = validators.strong().is_none() || validators.same_version(&job.validators(head.fields()));
         if !proven || extent.total_bytes.is_some_and(|total| Some(total) != entry.total_bytes()) {
             return Err(Failure::Changed);

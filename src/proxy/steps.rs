@@ -177,6 +177,10 @@ impl<'r> Cached<'r> {
         out: &mut Responder<'_>,
     ) -> Result<Step, Stop> {
         if self.directives.only_if_cached {
+            let cache = self.job.cache();
+            if may_share && (cache.await_storing(lookup.key).await || cache.changed_since(lookup)) {
+                return Ok(Step::LookAgain);
+            }
             return Err(Problem::new(
                 504,
                 "proxy_internal_response",
@@ -223,16 +227,24 @@ impl<'r> Cached<'r> {
                 Role::Lead(lead) => return Ok(Step::Fetch(self.asks_for_all(lookup).then_some(lead))),
                 Role::Follow(fill) => fill,
             };
-        let waited = !fill.is_known();
+        // Freshness counts from when the request came, or an origin slower than its own max-age would
+        // get the whole crowd.
+        let (waited, asked_ms) = (!fill.is_known(), io::unix_ms());
         match fill.outcome().await {
             Filled::Ready(entry, transfer) if Some(entry.version) != self.spoiled => {
                 self.may_read(entry)?;
-                let is_fresh = entry.freshness.verdict(&self.directives, io::unix_ms()) == Verdict::Fresh;
+                let is_fresh = entry.freshness.verdict(&self.directives, asked_ms) == Verdict::Fresh;
                 if is_fresh && !route.refresh && !self.doubts(entry) {
                     let attachment = transfer.as_ref().map(|transfer| transfer.attach());
                     return self
                         .reply(entry.clone(), Served::Joined { forward, waited, attachment }, out)
                         .await;
+                }
+                if !waited
+                    && (self.job.cache().await_storing(lookup.key).await
+                        || self.job.cache().changed_since(lookup))
+                {
+                    return Ok(Step::LookAgain);
                 }
                 // It must be validated for this request, which still spares fetching its body.
                 if transfer.is_none() || self.job.can_refetch(entry) {

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::{Failure, Link, Upstream};
-use crate::http::{BadBody, BodyDecoder, Fields, Framing, HeadLimits, Method, Response, Version};
+use crate::http::{
+    BadBody, BodyDecoder, Fields, Framing, HeadLimits, Method, OwnedFields, Response, Version,
+};
 use crate::io::{self, Appender, Reader};
 use crate::policy::Timings;
 
@@ -16,13 +18,13 @@ pub(crate) struct Head {
     pub(crate) framing: Framing,
     /// As announced, also where no body follows.
     pub(crate) content_length: Option<u64>,
-    pub(crate) lines: Bytes,
+    pub(crate) fields: OwnedFields,
     pub(crate) keep_alive: bool,
 }
 
 impl Head {
     pub(crate) fn fields(&self) -> Fields<'_> {
-        Fields::new(&self.lines)
+        self.fields.view()
     }
 
     /// Another response follows this one.
@@ -46,7 +48,7 @@ pub(crate) async fn read_head(
                 version: response.version,
                 framing: response.framing(method).map_err(Failure::Head)?,
                 content_length: response.content_length().ok().flatten(),
-                lines: Bytes::copy_from_slice(response.fields.lines()),
+                fields: response.fields.detach(),
                 keep_alive: response.keep_alive(),
             };
             reader.consume(response.head.len());

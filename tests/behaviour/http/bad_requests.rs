@@ -140,9 +140,3 @@ fn the_body_of_a_request_answered_here_is_never_read_as_a_request() {
     }
     assert!(net.origin.requests().iter().all(|seen| seen.target() != "/smuggled"));
 }
-
-#[test]
-fn an_unknown_expectation_gets_417() {
-    let net = Setup::new().origin(Reply::ok(""));
-    net.ask(Ask::new("PUT", "/a").field("Expect", "wonders").body("x")).assert_status(417);
-}

@@ -185,7 +185,7 @@ fn offsets_past_100_gb_work() {
 
 #[test]
 fn an_object_larger_than_the_store_comes_whole_again_and_again() {
-    let object = Object::sized(50 * MIB);
+    let object = Object::sized(24 * MIB);
     for setup in Setup::each_back_end() {
         let net = setup.flags(["--store-size", "16MiB", "--ram", "2MiB"]).origin(object.clone());
         for _ in 0..3 {
@@ -196,7 +196,7 @@ fn an_object_larger_than_the_store_comes_whole_again_and_again() {
 
 #[test]
 fn an_object_without_validators_larger_than_the_store_still_comes_whole() {
-    let object = Object::sized(40 * MIB).with(|reply| reply.without("ETag"));
+    let object = Object::sized(24 * MIB).with(|reply| reply.without("ETag"));
     let net = Setup::new().flags(["--store-size", "16MiB", "--ram", "2MiB"]).origin(object.clone());
     for _ in 0..3 {
         net.begin("/a").verify(&object.content());

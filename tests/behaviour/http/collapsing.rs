@@ -199,3 +199,30 @@ fn a_failed_fetch_fails_its_waiters_and_is_not_remembered() {
     net.origin.switch_to(Reply::fresh(""));
     assert!(super::is_reused(&net, "/a"));
 }
+
+/// A client stalls while another takes the object through a store that is too small to keep it.
+fn overtaken(object: &Object) -> (Scenario, Download) {
+    let net = Setup::new().flags(["--store-size", "16MiB", "--ram", "1MiB"]).origin(object.whole());
+    let stalled = net.begin("/a").started();
+    net.begin("/a").verify(&object.content());
+    (net, stalled)
+}
+
+#[test]
+fn a_reader_left_behind_gets_right_bytes_even_without_a_validator_or_a_length() {
+    for framing in [std::convert::identity, Reply::chunked] {
+        let object = Object::sized(48 * MIB).with(|reply| framing(reply.without("ETag")));
+        let (_net, stalled) = overtaken(&object);
+        stalled.verify(&object.content());
+    }
+}
+
+#[test]
+fn a_reader_left_behind_is_cut_rather_than_given_the_rest_of_another_version() {
+    let untagged = |number| Object::version(number, 48 * MIB).with(|reply| reply.without("ETag"));
+    let (net, stalled) = overtaken(&untagged(1));
+    net.origin.switch_to(untagged(2).whole());
+    let answer = stalled.outcome();
+    assert!(answer.cut);
+    untagged(1).content().assert_at(0, &answer.body);
+}

@@ -34,8 +34,8 @@ fn large_but_real_heads_pass_and_are_cached() {
 fn a_head_past_a_limit_is_refused() {
     for setup in Setup::each_back_end() {
         let (net, huge) = (setup.origin(Object::sized(KIB)), "x".repeat(200_000));
-        assert_refusal(&net.ask(format!("/{huge}")), 414, "limits.head-size");
-        assert_refusal(&net.ask(Ask::get("/a").field("Cookie", &huge)), 431, "limits.head-size");
+        assert_refusal(&net.ask(format!("/{huge}")), 414, "limits.head-bytes");
+        assert_refusal(&net.ask(Ask::get("/a").field("Cookie", &huge)), 431, "limits.head-bytes");
         assert_refusal(&net.ask(with_fields(256)), 431, "limits.fields");
         assert_refusal(&net.ask(with_ranges(257)), 416, "limits.ranges");
         assert_eq!(net.origin.request_count(), 0);
@@ -44,8 +44,9 @@ fn a_head_past_a_limit_is_refused() {
 
 #[test]
 fn the_limits_on_heads_can_be_lowered() {
-    let net =
-        Setup::new().toml("[limits]\nhead-size = '2KiB'\nfields = 10\nranges = 2").origin(Object::sized(KIB));
+    let net = Setup::new()
+        .toml("[limits]\nhead-bytes = '2KiB'\nfields = 10\nranges = 2")
+        .origin(Object::sized(KIB));
     net.ask(with_fields(9)).assert_status(200);
     assert_refusal(&net.ask(with_fields(10)), 431, "10 fields");
     assert_refusal(&net.ask(with_ranges(3)), 416, "2 ranges");

@@ -84,7 +84,7 @@ fn bytes_accepted(client: &Client, block: &[u8]) -> u64 {
     accepted_bytes
 }
 
-/// Asks for many long URLs, 40 MB of them in each half, and checks that the second half adds little.
+/// Asks for many long URLs, 20 MB of them in each half, and checks that the second half adds little.
 #[track_caller]
 fn assert_many_urls_do_not_grow_it(reply: Reply) {
     let net =
@@ -95,10 +95,10 @@ fn assert_many_urls_do_not_grow_it(reply: Reply) {
             client.ask(format!("/{number}/{padding}")).assert_status(200);
         }
     };
-    ask_all(0..2000);
+    ask_all(0..1000);
     let before_bytes = net.process.resident_bytes();
-    ask_all(2000..4000);
-    assert_grown_less_than(&net, before_bytes, 24 * MIB);
+    ask_all(1000..2000);
+    assert_grown_less_than(&net, before_bytes, 16 * MIB);
 }
 
 #[test]

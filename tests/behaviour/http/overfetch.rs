@@ -74,3 +74,33 @@ fn a_probe_to_an_origin_that_ignores_range_does_not_pull_everything() {
     eventually("the fetch is given up", || net.origin.open_connections() == 0);
     assert!(net.origin.sent_bytes() < 64 * MIB, "{} bytes", net.origin.sent_bytes());
 }
+
+#[test]
+fn the_gaps_of_one_response_are_fetched_side_by_side() {
+    let (object, gate) = (Object::sized(GIB), Gate::closed());
+    let net = roomy().origin({
+        let (prompt, held) = (object.clone(), object.with(|reply| reply.held_by(&gate)));
+        move |seen: &Seen| if seen.number == 0 { prompt.reply(seen) } else { held.reply(seen) }
+    });
+    let list: Vec<_> =
+        (0..5).map(|number| format!("{}-{}", number * 100 * MIB, number * 100 * MIB + 9)).collect();
+    let download = net.begin(Ask::get("/a").field("Range", format!("bytes={}", list.join(","))));
+    gate.await_arrivals(4);
+    gate.open();
+    download.finish().assert_status(206);
+    assert_eq!(net.origin.request_count(), 5);
+}
+
+#[test]
+fn adjoining_ranges_are_fetched_ahead_of_the_client_within_the_limit() {
+    let object = Object::sized(GIB);
+    let net = roomy().toml("limits.read-ahead = '8MiB'").origin(object.clone());
+    let mut client = net.connect();
+    for range in (0..24).map(|number| number * MIB..(number + 1) * MIB) {
+        client.ask(net.aim(Ask::get("/a").range(range.clone()))).assert_body(object.content().slice(range));
+    }
+    net.await_metric("origin_bytes_total", 25 * MIB);
+    assert!(net.origin.request_count() <= 12, "{} requests", net.origin.request_count());
+    assert!(net.origin.sent_bytes() <= 32 * MIB, "{} bytes", net.origin.sent_bytes());
+    assert_eq!(net.metrics().count("saved_bytes_total"), 0);
+}

@@ -100,3 +100,21 @@ fn a_304_that_makes_a_response_private_ends_its_reuse() {
     net.ask("/a").assert_body("shared");
     net.ask("/a").assert_body("next").assert_no_field("Secret");
 }
+
+#[test]
+fn a_chunk_fetched_with_credentials_does_not_join_the_shared_ones() {
+    let public = Object::version(1, 4 * MIB);
+    let personal = public.with(|reply| reply.body(Content::generated(2, 4 * MIB)));
+    let contents = [personal.content(), public.content()];
+    let net = Setup::new().origin(move |seen: &Seen| {
+        if seen.field("Authorization").is_some() { personal.reply(seen) } else { public.reply(seen) }
+    });
+    net.ask(Ask::get("/a").range(0..10));
+    net.ask(Ask::get("/a").field("Authorization", "Basic YTpi")).assert_body(contents[0].clone());
+    net.ask("/a").assert_body(contents[1].clone());
+}
+
+#[test]
+fn a_response_that_depends_on_the_clients_address_is_not_shared() {
+    assert!(!is_reused(&Setup::new().origin(Reply::fresh("").field("Vary", "X-Forwarded-For")), "/a"));
+}

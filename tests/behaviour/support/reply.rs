@@ -234,7 +234,8 @@ impl Object {
 
     /// Each version has its own bytes and ETag.
     pub(crate) fn version(version: u64, length: u64) -> Self {
-        Self(Reply::fresh(Content::generated(version, length)).field("ETag", format!("\"v{version}\"")))
+        let reply = Reply::fresh(Content::generated(version, length)).field("Accept-Ranges", "bytes");
+        Self(reply.field("ETag", format!("\"v{version}\"")))
     }
 
     /// The same object with every response changed so: `object.with(|reply| reply.without("ETag"))`.

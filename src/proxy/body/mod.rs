@@ -1,24 +1,22 @@
 //! Reads the body of a cached response for one client: from RAM, from a download in progress, from
 //! the disk, or by fetching the chunks that are missing.
 
+mod gaps;
+
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
-use super::download::Download;
 use super::job::Job;
 use super::reply::Served;
-use super::source::Source;
-use crate::cache::{Arriving, Attachment, Chunks, Entry, Layout, Progress, Provenance, Transfer};
+use crate::cache::{Arriving, Attachment, Chunks, Entry, Layout, Progress, Transfer};
 use crate::io::Growing;
 use crate::observe::catalog::proxy::Tier;
 use crate::upstream::Failure;
 
-/// The most chunks that are looked for at once, and so the longest run of one ranged fetch.
-const MOST_SCANNED: u64 = 4096;
 /// Looks for one chunk before giving up. Only lost races and failed downloads need a second.
 const MOST_LOOKS: usize = 8;
 
@@ -34,9 +32,15 @@ pub(super) struct Body<'b> {
     /// The chunks that the client wants, in order and merged.
     wanted: SmallVec<[Range<u64>; 1]>,
     current: Option<(u64, Chunk)>,
+    /// The download that is being read, or was last.
     attachment: Option<Attachment>,
-    /// The chunks that were fetched for this client, most recently.
-    own: Range<u64>,
+    /// Downloads for this client that it has yet to reach.
+    ahead: Vec<Attachment>,
+    /// Wanted chunks below this one have been considered for a download ahead.
+    scanned: u64,
+    origin_sends_ranges: bool,
+    /// The chunks that were fetched for this client.
+    own: SmallVec<[Range<u64>; 1]>,
     /// Some of the body comes from another request's download.
     pub(super) joined: bool,
     pub(super) tier: Tier,
@@ -47,12 +51,25 @@ impl<'b> Body<'b> {
         let (attachment, own) = match served {
             Served::Fetched(_, kept) if kept.origin_status != 304 => {
                 let own = kept.attachment.as_ref().map_or(0..u64::MAX, |transfer| transfer.run.clone());
-                (kept.attachment.take(), own)
+                (kept.attachment.take(), smallvec![own])
             }
-            Served::Joined { attachment, .. } => (attachment.take(), 0..0),
-            _ => (None, 0..0),
+            Served::Joined { attachment, .. } => (attachment.take(), SmallVec::new()),
+            _ => Default::default(),
         };
-        Self { job, entry, wanted: SmallVec::new(), current: None, attachment, own, joined: false, tier }
+        let (wanted, current, ahead, scanned, origin_sends_ranges, joined) = Default::default();
+        Self {
+            job,
+            entry,
+            wanted,
+            current,
+            attachment,
+            ahead,
+            scanned,
+            origin_sends_ranges,
+            own,
+            joined,
+            tier,
+        }
     }
 
     /// Makes as sure as it can that `spans` can be sent, while the client has not been promised
@@ -65,15 +82,32 @@ impl<'b> Body<'b> {
             return Ok(());
         };
         self.wanted = merged(spans.iter().map(|span| chunks.covering(span)).collect());
-        if self.own.is_empty()
-            && let Some(missing) = self.first_missing()
-        {
+        let (streaks, is_new) = (&self.job.proxy.streaks, self.is_fetched());
+        let is_part =
+            spans.len() == 1 && chunks.total_bytes.is_some_and(|total| first.end - first.start < total);
+        let mut streak =
+            (is_part && may_fetch).then(|| streaks.take(self.job.route.client, entry.version, first));
+        streak.iter_mut().for_each(|streak| self.resume(streak, &chunks.covering(first)));
+        let unproven = match self.ahead.first() {
+            _ if is_new => None,
+            Some(transfer) => Some(transfer.run.start.max(chunks.covering(first).start)),
+            None => self.first_missing(chunks),
+        };
+        if let Some(index) = unproven {
             if !may_fetch {
                 return Err(Failure::Lost);
             }
-            Box::pin(self.next(chunks.offset(missing)..chunks.offset(missing) + 1)).await?;
+            Box::pin(self.next(chunks.offset(index)..chunks.offset(index) + 1)).await?;
         }
-        self.seek(chunks, chunks.covering(first).start).await
+        self.seek(chunks, chunks.covering(first).start).await?;
+        if may_fetch {
+            self.fetch_ahead(chunks, chunks.covering(first).start);
+        }
+        if let Some(mut streak) = streak {
+            self.anticipate(chunks, &mut streak);
+            streaks.keep(streak);
+        }
+        Ok(())
     }
 
     /// Whether the origin sends any of the body for this client.
@@ -82,7 +116,7 @@ impl<'b> Body<'b> {
     }
 
     pub(super) fn was_fetched(&self, offset: u64) -> bool {
-        self.own.contains(&self.entry.chunks().map_or(0, |chunks| offset / u64::from(chunks.chunk_bytes)))
+        self.is_own(self.entry.chunks().map_or(0, |chunks| offset / u64::from(chunks.chunk_bytes)))
     }
 
     /// Whether the current chunk is a copy that only this client keeps in memory.
@@ -90,13 +124,14 @@ impl<'b> Body<'b> {
         matches!(self.current, Some((_, Chunk::Whole(_, Tier::Disk))))
     }
 
-    pub(super) fn can_let_go(&self) -> bool {
-        self.entry.chunks().is_some_and(|chunks| chunks.total_bytes.is_some())
-    }
-
     /// Frees the current chunk. It is found again when it is needed.
     pub(super) fn let_go(&mut self) {
         self.current = None;
+    }
+
+    /// Stops holding up, and keeping alive, the download that it was reading.
+    pub(super) fn detach(&mut self) {
+        self.attachment = None;
     }
 
     pub(super) fn trailers(&self) -> &[u8] {
@@ -128,6 +163,7 @@ impl<'b> Body<'b> {
         let index = span.start / u64::from(chunks.chunk_bytes);
         for _ in 0..2 * MOST_LOOKS {
             if let Some(bytes) = self.at_hand(&span) {
+                self.fetch_ahead(chunks, index);
                 return Ok(bytes);
             }
             if self.announced_end().is_some_and(|end| span.start >= end) {
@@ -158,10 +194,17 @@ impl<'b> Body<'b> {
             return Ok(());
         }
         self.current = None;
+        if let Some(at) = self.ahead.iter().position(|transfer| transfer.run.contains(&index)) {
+            self.attachment = Some(self.ahead.remove(at));
+        }
         for _ in 0..MOST_LOOKS {
             let distance = self.attachment.as_ref().and_then(|transfer| transfer.distance_to(index));
             if let Some(chunk) = self.find(chunks, index).await {
-                self.attachment.iter().for_each(|transfer| transfer.reach(index));
+                // A jump to a stored chunk far ahead is no reason for the download to hurry there.
+                let is_near = |transfer: &&Attachment| {
+                    index <= transfer.run.end && transfer.distance_to(index) <= Some(1)
+                };
+                self.attachment.iter().filter(is_near).for_each(|transfer| transfer.reach(index));
                 self.current = Some((index, chunk));
                 return Ok(());
             }
@@ -170,13 +213,11 @@ impl<'b> Body<'b> {
             }
             let can_fetch = self.job.can_refetch(self.entry);
             match (&self.attachment, distance) {
-                (Some(transfer), Some(distance))
-                    if distance <= 1 || self.own.contains(&index) || !can_fetch =>
-                {
+                (Some(transfer), Some(distance)) if distance <= 1 || self.is_own(index) || !can_fetch => {
                     transfer.reach(index);
                     transfer.progress.until(|| transfer.distance_to(index).is_none().then_some(())).await;
                 }
-                _ => self.fetch(chunks, index, can_fetch)?,
+                _ => self.fetch(chunks, index)?,
             }
         }
         Err(Failure::Lost)
@@ -186,14 +227,14 @@ impl<'b> Body<'b> {
         let cache = self.job.cache();
         if let Some(arriving) = cache.arriving(self.entry, index) {
             self.attach(&arriving.transfer);
-            self.joined |= !self.own.contains(&index) && !arriving.has(chunks.len_of(index));
+            self.joined |= !self.is_own(index) && !arriving.has(chunks.len_of(index));
             return Some(Chunk::Arriving(arriving, None));
         }
         if let Some(whole) = self.attachment.as_ref().and_then(|transfer| transfer.whole.get()) {
             return Some(Chunk::Whole(whole.clone(), Tier::Ram));
         }
         // Reading back what was just fetched is no second request in the policy's eyes.
-        let counts = !self.own.contains(&index);
+        let counts = !self.is_own(index);
         let (bytes, tier) = match cache.chunk_in_ram(self.entry, index, counts) {
             Some(bytes) => (bytes, Tier::Ram),
             None => (cache.chunk_on_disk(self.entry, index, counts).await?, Tier::Disk),
@@ -209,55 +250,6 @@ impl<'b> Body<'b> {
         if !self.attachment.as_ref().is_some_and(|attachment| attachment.is_to(transfer)) {
             self.attachment = Some(transfer.attach());
         }
-    }
-
-    /// The first wanted chunk that is neither stored nor to come from a download in progress.
-    fn first_missing(&mut self) -> Option<u64> {
-        let (cache, wanted) = (self.job.cache(), self.wanted.clone());
-        let waits = !self.job.can_refetch(self.entry);
-        for index in wanted.into_iter().flatten().take(MOST_SCANNED as usize) {
-            if let Some(arriving) = cache.arriving(self.entry, index) {
-                self.attach(&arriving.transfer);
-                self.joined |= self.entry.chunks().is_some_and(|chunks| !arriving.has(chunks.len_of(index)));
-                return None;
-            }
-            if !cache.holds_chunk(self.entry, index) {
-                let comes = |transfer: &Attachment| {
-                    transfer.whole.get().is_some()
-                        || transfer.distance_to(index).is_some_and(|distance| waits || distance <= 1)
-                };
-                let is_past_end = self
-                    .entry
-                    .chunks()
-                    .zip(self.announced_end())
-                    .is_some_and(|(chunks, end)| chunks.offset(index) >= end);
-                return (!is_past_end && !self.attachment.as_ref().is_some_and(comes)).then_some(index);
-            }
-        }
-        None
-    }
-
-    /// Starts a download of the missing chunks from `index` on, unless one that this reader relied on has failed.
-    fn fetch(&mut self, chunks: &Chunks, index: u64, can_fetch: bool) -> Result<(), Failure> {
-        if let Some(failure) = self.attachment.as_ref().and_then(|transfer| transfer.failure.get()) {
-            return Err(failure.clone());
-        }
-        if !can_fetch {
-            return Err(Failure::Lost);
-        }
-        let cache = self.job.cache();
-        let wanted_end =
-            self.wanted.iter().find(|wanted| wanted.contains(&index)).map_or(index + 1, |wanted| wanted.end);
-        let limit = wanted_end.min(index + MOST_SCANNED);
-        let end = (index + 1..limit).find(|&next| !cache.lacks_chunk(self.entry, next)).unwrap_or(limit);
-        let from = Provenance { born: cache.stamp(), ..self.entry.from.clone() };
-        let entry = Arc::new(Entry { from, ..Entry::clone(self.entry) });
-        let transfer = Transfer::new(index..end);
-        let attachment = transfer.attach();
-        if Download::start(Source::new(self.job.clone(), entry, chunks.offset(end)), &transfer, None) {
-            (self.attachment, self.own) = (Some(attachment), index..end);
-        }
-        Ok(())
     }
 }
 
