@@ -84,13 +84,17 @@ struct Outlook<'model> {
 impl Outlook<'_> {
     /// The rate is averaged over a horizon, not taken at this instant, because an eviction cannot be undone.
     /// A large object needs the longest: the room it took stays nearly idle until misses have refilled it.
+    /// A second, longer horizon sees requests that come only after a lull, as the next download of a game does.
     fn value(&self, cohort: &Cohort) -> f64 {
+        const REFILLS_A_HORIZON: f32 = 6.0;
         const LONGEST_HORIZON: f32 = 1e12;
         let age = self.now - cohort.requested_at;
         let refill = cohort.class.rough_size_bytes() * self.requests_per_byte;
-        let horizon = age as f32 / 4.0 + self.turnover_requests / 8.0 + refill * 6.0;
-        let rate = self.model.mean_rate(cohort.class, age, horizon.min(LONGEST_HORIZON) as u64 + 1);
-        f64::from(rate) * f64::from(cohort.cost_per_byte)
+        let horizon = age as f32 / 4.0 + self.turnover_requests / 8.0 + refill * REFILLS_A_HORIZON;
+        let rate_over =
+            |horizon: f32| self.model.mean_rate(cohort.class, age, horizon.min(LONGEST_HORIZON) as u64 + 1);
+        f64::from(rate_over(horizon).max(rate_over(horizon + self.turnover_requests)))
+            * f64::from(cohort.cost_per_byte)
     }
 }
 

@@ -23,6 +23,7 @@ use client::{Client, Fault};
 
 /// Objects stay fresh for the whole replay.
 const MAX_AGE: Duration = Duration::from_secs(365 * 86_400);
+const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 /// A connection gives up after this many failures in a row.
 const MAX_FAILURES_IN_A_ROW: u32 = 10;
 
@@ -129,6 +130,7 @@ impl Replay {
             tally: Default::default(),
             bar: progress::bar("replaying", trace.requests.len() as u64),
         };
+        run.await_proxy()?;
         let started = Instant::now();
         std::thread::scope(|scope| {
             let spawn = |_| {
@@ -160,6 +162,30 @@ impl Run<'_> {
         self.next.store(self.trace.requests.len(), Relaxed);
     }
 
+    /// A reverse proxy may have found its origin dead before ours started, and take a while to try again.
+    fn await_proxy(&self) -> Result<(), Error> {
+        let Replay { proxy, timeout, reverse, name, .. } = self.replay;
+        let (path, started) = (format!("/1/{name}/probe"), Instant::now());
+        while let Err(fault) = Client::new(*proxy, *timeout).fetch(&self.head(&path), Content::of(&path), 1) {
+            if !(*reverse && matches!(fault, Fault::Status(502..=504))) || started.elapsed() > *timeout {
+                return Err(Error::Proxy(*proxy, format!("GET {path}"), fault, self.origin));
+            }
+            std::thread::sleep(PROBE_INTERVAL);
+        }
+        self.ledger.origin_requests.store(0, Relaxed);
+        self.ledger.origin_bytes.store(0, Relaxed);
+        Ok(())
+    }
+
+    fn head(&self, path: &str) -> String {
+        let (host, prefix) = if self.replay.reverse {
+            (self.replay.proxy, String::new())
+        } else {
+            (self.origin, format!("http://{}", self.origin))
+        };
+        format!("GET {prefix}{path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: millpond-replay\r\n\r\n")
+    }
+
     /// Takes the next request of the trace until there is none.
     fn play(&self) -> Result<(), Error> {
         let Replay { proxy, timeout, name, .. } = self.replay;
@@ -176,7 +202,7 @@ impl Run<'_> {
                 continue;
             };
             failures_in_a_row += 1;
-            if number == 0 || failures_in_a_row == MAX_FAILURES_IN_A_ROW {
+            if failures_in_a_row == MAX_FAILURES_IN_A_ROW {
                 return Err(Error::Proxy(*proxy, format!("GET {path}"), fault, self.origin));
             }
             let mut tally = self.tally.lock();
@@ -187,17 +213,10 @@ impl Run<'_> {
     }
 
     fn fetch(&self, client: &mut Client, request: &Request, path: &str) -> Result<(), Fault> {
-        let Replay { reverse, delay_scale, cost, .. } = *self.replay;
+        let Replay { delay_scale, cost, .. } = *self.replay;
         let watch = &self.ledger.watches[request.object as usize];
         watch.delay_us.store((f64::from(request.latency_us) * delay_scale) as u32, Relaxed);
-        let (host, prefix) = if reverse {
-            (self.replay.proxy, String::new())
-        } else {
-            (self.origin, format!("http://{}", self.origin))
-        };
-        let head =
-            format!("GET {prefix}{path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: millpond-replay\r\n\r\n");
-        let fetched = client.fetch(&head, Content::of(path), request.size_bytes);
+        let fetched = client.fetch(&self.head(path), Content::of(path), request.size_bytes);
         let (asked, sent_bytes) = (watch.asked.swap(false, Relaxed), watch.sent_bytes.swap(0, Relaxed));
         fetched?;
 
