@@ -3,6 +3,6 @@
 services:
   millpond:
     security_opt:
-      - seccomp=${MILLPOND_SECCOMP:-./seccomp.json}
+      - seccomp=${MILLPOND_SECCOMP:?set it to the full path of seccomp.json}
     ulimits:
       memlock: -1

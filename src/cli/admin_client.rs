@@ -104,8 +104,8 @@ fn text_of(mut response: Response<Body>) -> Result<String, Error> {
         error: String,
     }
 
-    let text =
-        response.body_mut().with_config().limit(ANSWER_LIMIT_BYTES).lossy_utf8(true).read_to_string()?;
+    let text = response.body_mut().with_config().limit(ANSWER_LIMIT_BYTES).read_to_vec()?;
+    let text = String::from_utf8(text).map_err(|_| Error::Foreign)?;
     if response.status().is_success() {
         return Ok(text);
     }

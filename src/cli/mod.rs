@@ -1,6 +1,7 @@
 //! The command line: one file for each command.
 
 mod admin_client;
+mod check;
 mod completions;
 mod explain;
 mod manual;
@@ -36,6 +37,7 @@ struct CommandLine {
 #[derive(Subcommand)]
 enum Command {
     Serve(Box<serve::Args>),
+    Check(Box<check::Args>),
     Explain(Box<explain::Args>),
     Top(Box<top::Args>),
     Purge(Box<purge::Args>),
@@ -54,6 +56,7 @@ impl Command {
     fn run(self) -> Outcome {
         match self {
             Command::Serve(args) => serve::run(*args),
+            Command::Check(args) => check::run(*args),
             Command::Explain(args) => explain::run(*args),
             Command::Top(args) => top::run(*args),
             Command::Purge(args) => purge::run(*args),

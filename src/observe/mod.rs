@@ -7,6 +7,8 @@ mod exposition;
 mod label;
 mod metric;
 mod process;
+#[cfg(test)]
+mod reference;
 mod slots;
 
 pub(crate) use access_log::{AccessLog, Entry, LogFormat, LogSettings, LogTarget, LogWriter, Peer, Tag};

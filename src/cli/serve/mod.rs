@@ -20,7 +20,7 @@ use super::Outcome;
 use crate::config::{ServeArgs, Settings};
 use crate::observe::LogWriter;
 use crate::shard::{self, Shards, Sockets, privileges};
-use crate::store::Store;
+use crate::store::{self, Store};
 use crate::upstream::dns::{self, Resolver};
 use crate::{cache, proxy};
 
@@ -62,6 +62,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     let (signals, resolver) = (signals?, resolver?);
     let log = Arc::new(LogWriter::start(&settings.log)?);
     if let Some(predecessor) = &mut predecessor {
+        store::foresee_all(&settings.store)?;
         predecessor.await_store()?;
     }
     let store = Store::open(&settings.store, &settings.policy, cpus.len())?;

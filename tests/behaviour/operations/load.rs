@@ -8,7 +8,7 @@ use crate::support::*;
 /// Its RAM tier is too small for the load, so that some hits come from the disk.
 pub(super) fn cache() -> Scenario {
     let service = "[[rule]]\nservice = 'games'\nhosts = ['games.test']";
-    let setup = Setup::new().flags(["--ram=1MiB", "--access-log=off", "--hosts=hosts"]);
+    let setup = Setup::new().flags(["--ram", "1MiB", "--access-log=off", "--hosts=hosts"]);
     setup.file("hosts", "127.0.0.1 games.test").toml(service).forward_to(Object::sized(48 * KIB))
 }
 

@@ -36,7 +36,8 @@ fn the_dashboard_and_the_rules_name_only_metrics_that_exist() {
         let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && !"_:".contains(letter));
         for name in words.filter(|word| !word.contains(':')).filter_map(|word| word.strip_prefix("millpond_"))
         {
-            assert!(metrics.sum(name) >= 0.0 || name == "filter_weight", "{name} in {file}");
+            // This fails the test if there is no such metric.
+            metrics.sum(name);
         }
     }
 }
