@@ -96,7 +96,9 @@ def nginx(plan: Plan, case: Case) -> list[str]:
 def load(plan: Plan, case: Case, seconds: int) -> str:
     closing = "Connection: close\\r\\n" if case.reconnects else ""
     head = f" HTTP/1.1\\r\\nHost: 127.0.0.1:{plan.port}\\r\\nUser-Agent: race\\r\\n{closing}\\r\\n"
-    script = f'request = function() return "GET /{BODY_BYTES}/" .. math.random({case.objects}) .. "{head}" end'
+    script = (
+        f'request = function() return "GET /{BODY_BYTES}/" .. math.random({case.objects}) .. "{head}" end'
+    )
     command = ["taskset", "-c", str(sessions.CLIENT_CPU), "wrk", "-t1", f"-c{case.connections}", "--latency"]
     command += [f"-d{seconds}s", "--timeout", "10s", "-s", contenders.write(plan.home / "load.lua", script)]
     url = f"{'https' if case.tls else 'http'}://127.0.0.1:{plan.port}/"
@@ -178,7 +180,10 @@ def measure_tunnel(name: str, plan: Plan, rounds: int) -> dict[str, object]:
                     raise RuntimeError(f"{name} relayed {received} of {TUNNEL_BYTES} bytes")
                 costs.append((sessions.cpu_seconds(session) - cpu_s) * 1e6 / (received >> 20))
                 speeds.append((received >> 20) / (time.monotonic() - start))
-    return {"cpu_us_per_mib": round(statistics.median(costs)), "mib_per_second": round(statistics.median(speeds))}
+    return {
+        "cpu_us_per_mib": round(statistics.median(costs)),
+        "mib_per_second": round(statistics.median(speeds)),
+    }
 
 
 def run(names: list[str], root: Path, origin: int, seconds: int, rounds: int) -> Iterator[dict[str, object]]:

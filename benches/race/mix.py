@@ -76,7 +76,9 @@ class Client:
         for connection in (self.cache, self.origin):
             connection.request("GET", f"/{size}/{name}", headers=fields)
         got, expected = self.cache.getresponse(), self.origin.getresponse()
-        while got.status == expected.status and (piece := got.read(PIECE_BYTES)) == expected.read(PIECE_BYTES):
+        while got.status == expected.status and (piece := got.read(PIECE_BYTES)) == expected.read(
+            PIECE_BYTES
+        ):
             self.counts["bytes"] += len(piece)
             patience_bytes -= len(piece)
             if not piece:
@@ -95,12 +97,16 @@ def probe_p99(plan: Plan, seconds: int) -> str:
     delay = function() return 2 end"""
     command = ["wrk", "-t1", "-c8", f"-d{seconds}s", "--latency", "-s"]
     command += [contenders.write(plan.home / "probe.lua", script), f"http://127.0.0.1:{plan.port}/"]
-    return race.figure(subprocess.run(command, capture_output=True, text=True, check=True).stdout, r"\s99%\s+(\S+)")
+    return race.figure(
+        subprocess.run(command, capture_output=True, text=True, check=True).stdout, r"\s99%\s+(\S+)"
+    )
 
 
 def metric(admin: str, name: str) -> float:
     with urllib.request.urlopen(f"http://{admin}/metrics") as answer:
-        return sum(map(float, re.findall(rf"^millpond_{name}(?:{{.*}})? (\S+)$", answer.read().decode(), re.M)))
+        return sum(
+            map(float, re.findall(rf"^millpond_{name}(?:{{.*}})? (\S+)$", answer.read().decode(), re.M))
+        )
 
 
 def watch(plan: Plan, admin: str, minutes: float) -> None:
@@ -125,7 +131,9 @@ def watch(plan: Plan, admin: str, minutes: float) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=0.4, help="after the store is full (default: %(default)s)")
+    parser.add_argument(
+        "--minutes", type=float, default=0.4, help="after the store is full (default: %(default)s)"
+    )
     parser.add_argument("--shards", type=int, default=1)
     args = parser.parse_args()
     os.sched_setaffinity(0, {sessions.CLIENT_CPU})

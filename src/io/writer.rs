@@ -12,7 +12,7 @@ use super::conn::Session;
 use super::driver::Pending;
 use super::lend::LENT_BYTES;
 use super::operation::Op;
-use super::{Socket, clock, lend, pool};
+use super::{Socket, clock, lend, pool, yield_now};
 
 /// From this size, pinning pages costs less than copying them.
 const IN_PLACE_BYTES: usize = 128 * 1024;
@@ -136,14 +136,19 @@ impl Writer {
 
     /// Sends something, or waits for room, or finds zero-copy unusable.
     async fn step(&mut self, body: &mut Bytes, deadline: Instant) -> io::Result<()> {
-        let (socket, plain) = (self.socket.clone(), self.tls.is_none());
+        let (socket, plain, offered_bytes) = (self.socket.clone(), self.tls.is_none(), body.len());
         if plain
             && body.len() >= LENT_BYTES
             && lend::is_lendable(body)
             && let Some(lent) = self.lend(body)
         {
             return match lent {
-                Ok(true) => Ok(()),
+                Ok(true) if offered_bytes < IN_PLACE_BYTES => Ok(()),
+                Ok(true) => {
+                    // Nothing else would make a client that reads fast let others have a turn.
+                    yield_now().await;
+                    Ok(())
+                }
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
                 _ => Pending::submit(Op::Writable(socket)).finish(Some(deadline)).await.0.map(drop),
             };
