@@ -10,7 +10,6 @@ import contextlib
 import json
 import os
 import re
-import signal
 import subprocess
 import sys
 import tempfile
@@ -36,7 +35,7 @@ request = function()
 end
 response = function()
   answered = answered + 1
-  if answered == {count} + 1000 then print("done") io.flush() end
+  if answered == {count} + 1000 then os.exit(0) end
 end"""
 
 
@@ -85,11 +84,7 @@ def load(server: Server, home: Path, count: int, pick: str) -> None:
     script = home / "load.lua"
     script.write_text(LOAD.format(count=count, body=BODY_BYTES, pick=pick))
     command = ["wrk", "-t1", "-c64", "-d10h", "--timeout", "60s", "-s", str(script), f"http://{server.address}/"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as wrk:
-        if not wrk.stdout or wrk.stdout.readline() != "done\n":
-            sys.exit("wrk failed")
-        wrk.send_signal(signal.SIGINT)
-        wrk.communicate()
+    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
 
 
 def hit_figures(server: Server, home: Path, count: int) -> dict[str, float]:

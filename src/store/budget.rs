@@ -54,9 +54,13 @@ impl RewriteCredit {
     pub(super) fn try_spend(&mut self, worth: f32, bytes: u32) -> bool {
         let clears_bar = self.left_bytes > 0.0 && f64::from(worth) >= 1.0 - self.left_bytes / self.full_bytes;
         if clears_bar {
-            self.left_bytes -= f64::from(bytes);
+            self.spend(bytes);
         }
         clears_bar
+    }
+
+    pub(super) fn spend(&mut self, bytes: u32) {
+        self.left_bytes -= f64::from(bytes);
     }
 }
 

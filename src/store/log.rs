@@ -1,34 +1,26 @@
-//! An owner's end of the log: its open segments, their buffers and the writes under way.
+//! An owner's end of the log: its open segments and their buffers.
 //!
 //! Invariants:
 //! - A block of a segment is written once. Writes end on a stripe, except that a timed flush ends on a block.
 //! - A segment always has room left for the summary of what it holds.
 //! - A record is whole in one buffer, which readers can reach until all of it is on the device.
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use bytes::Bytes;
-use futures_util::future::join_all;
-
+use super::Store;
 use super::device::{Device, Need};
 use super::format::record::{HEADER_BYTES, Header, Payload};
-use super::format::segment::{LABEL_BYTES, Label, Listed, Role, encode_trailer, trailer_bytes};
+use super::format::segment::{LABEL_BYTES, Label, Listed, Role, encode_trailer, has_room};
 use super::format::{BLOCK_BYTES, Tenancy};
+use super::queue::Queue;
 use super::segment::State;
-use super::{Store, sizing};
 use crate::index::Location;
 use crate::io::{self, Appender};
 
 const BUFFER_BYTES: u32 = 1 << 20;
-/// More at once would only make hits wait longer at the device.
-const WRITES_AT_ONCE: usize = 4;
-/// A device with a write this old is slow, not just busy.
-const SLOW: Duration = Duration::from_secs(1);
 static ZEROS: [u8; BLOCK_BYTES as usize] = [0; _];
 
 /// What has been kept once tends to be kept again, so rewrites get segments of their own.
@@ -60,15 +52,23 @@ impl Log {
             Lane::NewRecords => Need::NewRecords,
             Lane::Rewrites => Need::Rewrites,
         };
-        let open = &self.lanes[lane as usize];
-        if open.as_ref().is_some_and(|open| open.fits(record_bytes) && open.queue.takes(need)) {
-            return true;
+        // A segment is left with room in it only if its device is slow or gone.
+        let is_usable = |open: &&OpenSegment| open.fits(record_bytes) && open.queue.device().is_up();
+        let open = self.lanes[lane as usize].as_ref().filter(is_usable);
+        if let Some(queue) =
+            open.map(|open| &open.queue).filter(|queue| queue.takes(need) || !queue.is_slow())
+        {
+            return queue.takes(need);
         }
-        let Some(next) = self.open_segment(need, record_bytes) else { return false };
-        if let Some(full) = self.lanes[lane as usize].replace(next) {
-            full.seal();
+        let is_full = open.is_none() && self.queues.iter().any(|queue| queue.can_hold(record_bytes));
+        let next = self.open_segment(need, record_bytes);
+        let has_room = next.is_some();
+        if (has_room || is_full)
+            && let Some(left) = std::mem::replace(&mut self.lanes[lane as usize], next)
+        {
+            left.seal();
         }
-        true
+        has_room
     }
 
     /// `vetted` is the newest ban that the record was checked against.
@@ -85,10 +85,9 @@ impl Log {
 
     /// Whether room may come soon.
     pub(super) fn is_worth_waiting_for(&self, record_bytes: u32) -> bool {
-        let is_prompt = |queue: &Queue| queue.oldest.get().is_none_or(|since| io::now() - since < SLOW);
         self.queues
             .iter()
-            .any(|queue| queue.device().is_up() && queue.can_hold(record_bytes) && is_prompt(queue))
+            .any(|queue| queue.device().is_up() && queue.can_hold(record_bytes) && !queue.is_slow())
     }
 
     /// Whether a device takes no rewrites until it has written some of its backlog.
@@ -105,10 +104,10 @@ impl Log {
     pub(super) fn flush(&mut self) -> impl Future<Output = ()> + use<> {
         self.lanes.iter_mut().flatten().for_each(|open| open.pad_and_write(BLOCK_BYTES));
         self.dirty_since = None;
-        let tickets: Vec<_> = self.queues.iter().map(|queue| (queue.clone(), queue.request_sync())).collect();
+        let flushes: Vec<_> = self.queues.iter().map(Queue::flush).collect();
         async move {
-            for (queue, ticket) in tickets {
-                queue.progress.until(|| (queue.synced.get() >= ticket).then_some(())).await;
+            for flush in flushes {
+                flush.await;
             }
         }
     }
@@ -148,11 +147,6 @@ impl Log {
     }
 }
 
-/// Whether a segment that is filled up to `end` with so many records has room for their summary.
-fn has_room(device: &Device, end: u32, records: usize) -> bool {
-    u64::from(end) + trailer_bytes(records) <= device.layout.segment_bytes.into()
-}
-
 struct OpenSegment {
     queue: Rc<Queue>,
     segment: u32,
@@ -173,7 +167,7 @@ impl OpenSegment {
     }
 
     fn fits(&self, record_bytes: u32) -> bool {
-        has_room(self.queue.device(), self.end() + record_bytes, self.listing.len() + 1)
+        has_room(&self.queue.device().layout, self.end() + record_bytes, self.listing.len() + 1)
     }
 
     fn append(&mut self, header: &Header, payload: Payload<'_>, vetted: u64) -> Location {
@@ -249,129 +243,5 @@ impl OpenSegment {
         self.reserve(trailer.len() as u32).push(&trailer);
         self.queue.appended_bytes.update(|bytes| bytes + trailer.len() as u64);
         self.pad_and_write(BLOCK_BYTES);
-    }
-}
-
-struct Write {
-    segment: u32,
-    offset: u32,
-    bytes: Bytes,
-    queued_at: Instant,
-}
-
-/// One owner's writes to one device, in order. Its two tasks run while they have work.
-struct Queue {
-    store: Arc<Store>,
-    device: usize,
-    writes: RefCell<VecDeque<Write>>,
-    backlog_bytes: Cell<u64>,
-    max_backlog_bytes: u64,
-    appended_bytes: Cell<u64>,
-    /// When the oldest unfinished write was queued.
-    oldest: Cell<Option<Instant>>,
-    /// These four count writes.
-    queued: Cell<u64>,
-    written: Cell<u64>,
-    to_sync: Cell<u64>,
-    synced: Cell<u64>,
-    progress: io::Signal,
-}
-
-impl Queue {
-    fn new(store: Arc<Store>, device: usize) -> Self {
-        let max_backlog_bytes = sizing::backlog_bytes(store.desks.len(), store.devices.len());
-        let (writes, backlog_bytes, appended_bytes, oldest, progress) = Default::default();
-        let (queued, written, to_sync, synced) = Default::default();
-        Self {
-            store,
-            device,
-            writes,
-            backlog_bytes,
-            max_backlog_bytes,
-            appended_bytes,
-            oldest,
-            queued,
-            written,
-            to_sync,
-            synced,
-            progress,
-        }
-    }
-
-    fn device(&self) -> &Device {
-        &self.store.devices[self.device]
-    }
-
-    fn can_hold(&self, record_bytes: u32) -> bool {
-        has_room(self.device(), LABEL_BYTES + record_bytes, 1)
-    }
-
-    /// Rewrites have some room of their own, so that a flood of new records cannot evict the worthiest.
-    fn takes(&self, need: Need) -> bool {
-        let extra_bytes = if need == Need::Rewrites { self.max_backlog_bytes / 4 } else { 0 };
-        self.device().is_up() && self.backlog_bytes.get() < self.max_backlog_bytes + extra_bytes
-    }
-
-    fn push(self: &Rc<Self>, segment: u32, offset: u32, bytes: Bytes) {
-        if bytes.is_empty() {
-            return;
-        }
-        if self.queued.get() == self.written.get() {
-            io::spawn(self.clone().write_all());
-        }
-        self.queued.update(|count| count + 1);
-        self.backlog_bytes.update(|backlog| backlog + bytes.len() as u64);
-        self.writes.borrow_mut().push_back(Write { segment, offset, bytes, queued_at: io::now() });
-    }
-
-    async fn write_all(self: Rc<Self>) {
-        let device = self.device();
-        while self.written.get() < self.queued.get() {
-            let next = || self.writes.borrow_mut().pop_front();
-            let batch: Vec<_> = std::iter::from_fn(next).take(WRITES_AT_ONCE).collect();
-            self.oldest.set(batch.first().map(|write| write.queued_at));
-            if device.is_up() {
-                let position = |write: &Write| device.layout.position(write.segment, write.offset);
-                join_all(batch.iter().map(|write| device.write(position(write), write.bytes.clone()))).await;
-            }
-            batch.iter().for_each(|write| self.finish(write));
-            self.oldest.set(None);
-            self.progress.notify();
-            self.store.changed.notify();
-        }
-    }
-
-    fn finish(&self, write: &Write) {
-        let device = self.device();
-        let (segment, end) = (device.segment(write.segment), write.offset + write.bytes.len() as u32);
-        segment.written_up_to(end);
-        if end == device.layout.segment_bytes {
-            segment.set(State::Sealed, segment.generation());
-            device.segment_taken.notify();
-        }
-        self.backlog_bytes.update(|backlog| backlog - write.bytes.len() as u64);
-        self.written.update(|count| count + 1);
-    }
-
-    /// Returns the value of `synced` to wait for.
-    fn request_sync(self: &Rc<Self>) -> u64 {
-        if self.synced.get() == self.to_sync.get() && self.synced.get() < self.queued.get() {
-            io::spawn(self.clone().sync_all());
-        }
-        self.to_sync.set(self.queued.get());
-        self.queued.get()
-    }
-
-    async fn sync_all(self: Rc<Self>) {
-        while self.synced.get() < self.to_sync.get() {
-            let ticket = self.to_sync.get();
-            self.progress.until(|| (self.written.get() >= ticket).then_some(())).await;
-            if self.device().is_up() {
-                // A failure takes the device out, and its records with it.
-                let _ = self.device().sync().await;
-            }
-            self.synced.set(ticket);
-            self.progress.notify();
-        }
     }
 }

@@ -70,7 +70,6 @@ pub(super) enum Problem {
     NoSpace { bytes: u64, cause: io::Error },
     #[error("{0}; let this user read and write it, or name another path")]
     Forbidden(io::Error),
-    /// The disk is missing or failing, which is no mistake of the operator's.
     #[error("{0}")]
     Unavailable(io::Error),
 }
@@ -86,6 +85,11 @@ impl From<io::Error> for Problem {
 }
 
 impl Problem {
+    /// The hardware's fault and not the operator's: the store starts without the device.
+    pub(super) fn is_failure(&self) -> bool {
+        matches!(self, Self::Unavailable(_) | Self::Ruined)
+    }
+
     pub(super) fn at(self, path: &Path) -> Error {
         Error { path: path.into(), problem: self }
     }
@@ -335,6 +339,22 @@ fn is_zero(file: &File, position: u64, length: u64) -> io::Result<bool> {
     Ok(read_up_to(file, position, length)?.chunks(zeros.len()).all(|block| zeros.starts_with(block)))
 }
 
+/// If `open` fails, removes those of the files that it has made.
+pub(super) fn leaving_no_new_file<T>(
+    paths: &[PathBuf],
+    open: impl FnOnce() -> Result<T, Error>,
+) -> Result<T, Error> {
+    let is_missing =
+        |path: &&PathBuf| path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+    let missing: Vec<_> = paths.iter().filter(is_missing).collect();
+    open().inspect_err(|error| {
+        // A file that is locked was made by another process at the same moment.
+        if !matches!(error.problem, Problem::Locked) {
+            missing.iter().for_each(|path| drop(fs::remove_file(path)));
+        }
+    })
+}
+
 /// Makes `path` an empty device that joins whichever store it is first served with.
 pub(crate) fn format_device(path: &Path, settings: &StoreSettings, force: bool) -> Result<Layout, Error> {
     let format = || {
@@ -357,5 +377,5 @@ pub(crate) fn format_device(path: &Path, settings: &StoreSettings, force: bool) 
         probe.file.sync_all()?;
         Ok(superblock.layout)
     };
-    format().map_err(|problem| problem.at(path))
+    leaving_no_new_file(&[path.into()], || format().map_err(|problem| problem.at(path)))
 }

@@ -22,6 +22,7 @@ mod log;
 mod medium;
 mod owner;
 mod prospect;
+mod queue;
 mod reclaim;
 mod recovery;
 mod roster;
@@ -209,9 +210,8 @@ impl Store {
         self.closing_shards.load(Ordering::SeqCst) == self.shard_count
     }
 
-    /// The bytes of records that the devices in service can hold.
-    fn capacity_bytes(&self) -> u64 {
-        sizing::capacity_bytes(&self.devices, self.desks.len())
+    fn owner_capacity_bytes(&self) -> u64 {
+        sizing::owner_capacity_bytes(&self.devices, self.desks.len())
     }
 
     fn reserve(&self, device: &Device) -> Reserve {

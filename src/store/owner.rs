@@ -92,7 +92,7 @@ impl Owner {
             number,
             estate,
             log: Log::new(store),
-            credit: RewriteCredit::new(store.capacity_bytes() / owners),
+            credit: RewriteCredit::new(store.owner_capacity_bytes()),
             originals: HashMap::new(),
             budget: store.settings.daily_write_bytes.map(|bytes| DailyBudget::new(bytes / owners, io::now())),
             max_records: (sizing::max_records(&store.settings) / owners).max(1),
@@ -362,8 +362,12 @@ impl Books {
         }
     }
 
+    pub(super) fn is_roomy(&self) -> bool {
+        self.estate.policy.used_bytes() < self.store.owner_capacity_bytes() / 4 * 3
+    }
+
     pub(super) fn fit_to_devices(&mut self) {
-        let capacity_bytes = self.store.capacity_bytes() / self.store.desks.len() as u64;
+        let capacity_bytes = self.store.owner_capacity_bytes();
         self.estate.policy.set_capacity(capacity_bytes);
         self.estate.filter.set_capacity(capacity_bytes);
     }

@@ -37,5 +37,5 @@ pub(crate) fn foresee(path: &Path, settings: &StoreSettings) -> Result<Prospect,
 /// Fails if a medium is there but would stop a start. A missing or failing one would only be left out.
 pub(crate) fn foresee_all(settings: &StoreSettings) -> Result<(), Error> {
     let refusals = settings.paths_or_default().into_iter().filter_map(|path| foresee(&path, settings).err());
-    refusals.into_iter().find(|error| !matches!(error.problem, Problem::Unavailable(_))).map_or(Ok(()), Err)
+    refusals.into_iter().find(|error| !error.problem.is_failure()).map_or(Ok(()), Err)
 }

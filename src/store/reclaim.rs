@@ -193,14 +193,16 @@ impl Owner {
         }
     }
 
-    /// Visits the records that the policy holds, with their worth.
+    /// Visits the records that the policy holds, with their worth. While it is far from full, all have the
+    /// highest: the segments then run short through purges, replacements and restarts, and nothing has to go.
     async fn for_each_held(&self, share: &Share, mut visit: impl FnMut(&Listed, f32)) {
         self.take_touches(std::iter::empty());
+        let is_roomy = self.books().is_some_and(|books| books.is_roomy());
         let visit_held = |books: &mut Books, listed: &Listed| {
             if let Some((fingerprint, entry)) = share.entry(&self.store, listed)
                 && let Some(worth) = books.estate.policy.worth(&indexed(fingerprint, entry), Mark(entry.mark))
             {
-                visit(listed, worth);
+                visit(listed, if is_roomy { 1.0 } else { worth });
             }
         };
         self.for_each_record(share, visit_held).await
@@ -246,9 +248,18 @@ impl Owner {
         let mut held = Vec::new();
         self.for_each_held(share, |listed, worth| held.push((worth, *listed))).await;
         let Some(mut books) = self.books() else { return Vec::new() };
-        held.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
-        held.retain(|(worth, listed)| books.credit.try_spend(*worth, listed.record_bytes));
-        held.sort_unstable_by_key(|(_, listed)| listed.offset);
+        let device = &self.store.devices[share.device];
+        if books.is_roomy()
+            && device.segment(share.segment).live_bytes.load(Ordering::SeqCst)
+                <= device.layout.segment_bytes / 4
+        {
+            // The room that this frees will earn more credit than it takes.
+            held.iter().for_each(|(_, listed)| books.credit.spend(listed.record_bytes));
+        } else {
+            held.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+            held.retain(|(worth, listed)| books.credit.try_spend(*worth, listed.record_bytes));
+            held.sort_unstable_by_key(|(_, listed)| listed.offset);
+        }
         held.into_iter().map(|(_, listed)| listed).collect()
     }
 

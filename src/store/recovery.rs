@@ -84,7 +84,7 @@ impl<'d> Loader<'d> {
         settings: &PolicySettings,
         owner_count: usize,
     ) -> Result<Recovered, &'d Device> {
-        let capacity_bytes = sizing::capacity_bytes(devices, owner_count) / owner_count as u64;
+        let capacity_bytes = sizing::owner_capacity_bytes(devices, owner_count);
         let restored = restore_policies(&mut surveys, settings, capacity_bytes, owner_count);
         let keeps_marks = restored.is_some();
         let policies = restored

@@ -14,13 +14,10 @@ pub(super) enum Standing {
     Stranger,
 }
 
-/// The secret of the store that has the most room among the devices, if any has been used.
+/// The secret of the store that ran last, which is the one that knows of the latest purges.
 pub(super) fn secret(devices: &[&Superblock]) -> Option<[u8; 16]> {
-    let used = || devices.iter().filter(|device| !device.is_unused());
-    let room = |secret| {
-        used().filter(|device| device.secret == secret).map(|device| device.layout.size_bytes).sum::<u64>()
-    };
-    used().rev().map(|device| device.secret).max_by_key(|secret| room(*secret))
+    let used = devices.iter().rev().filter(|device| !device.is_unused());
+    used.max_by_key(|device| device.run).map(|device| device.secret)
 }
 
 pub(super) fn standings(devices: &[&Superblock]) -> Vec<Standing> {
@@ -72,10 +69,9 @@ mod tests {
     }
 
     #[test]
-    fn of_two_stores_the_larger_serves_or_else_the_first() {
-        let first = device(1, 1..=1, &[1]);
-        let [second, third] = [2, 3].map(|id| Superblock { secret: [9; 16], ..device(id, 1..=1, &[2, 3]) });
-        assert_eq!(standings(&[&first, &second, &device(0, 0..=0, &[])]), [Current, Stranger, New]);
-        assert_eq!(standings(&[&first, &second, &third]), [Stranger, Current, Current]);
+    fn of_two_stores_the_one_that_ran_last_serves() {
+        let (earlier, later) =
+            (device(1, 1..=1, &[1]), Superblock { secret: [9; 16], ..device(2, 2..=2, &[2]) });
+        assert_eq!(standings(&[&earlier, &later, &device(0, 0..=0, &[])]), [Stranger, Current, New]);
     }
 }

@@ -62,13 +62,13 @@ pub(super) fn owner_count<'l>(layouts: impl Iterator<Item = &'l Layout>, shard_c
     ((segments / SEGMENTS_PER_OWNER) as usize).clamp(1, shard_count.min(PARTITIONS))
 }
 
-/// The bytes of records that the devices in service hold when full, less the ends of segments.
-pub(super) fn capacity_bytes(devices: &[Device], owner_count: usize) -> u64 {
+/// One owner's share of what the devices in service hold when full, less the ends of segments.
+pub(super) fn owner_capacity_bytes(devices: &[Device], owner_count: usize) -> u64 {
     let usable_bytes = |Device { layout, .. }: &Device| {
         let segments = layout.segment_count - Reserve::of(layout, owner_count).segments();
         u64::from(segments) * u64::from(layout.segment_bytes) / 100 * 97
     };
-    devices.iter().filter(|device| device.is_up()).map(usable_bytes).sum()
+    devices.iter().filter(|device| device.is_up()).map(usable_bytes).sum::<u64>() / owner_count as u64
 }
 
 /// Chunks are small beside the smallest segment, so that little is lost where the last does not fit.

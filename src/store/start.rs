@@ -12,7 +12,7 @@ use siphasher::sip128::SipHasher13;
 use super::bans::Bans;
 use super::device::Device;
 use super::format::superblock::Superblock;
-use super::medium::{Access, Error, Medium, Probe, Problem};
+use super::medium::{Access, Error, Medium, Probe, Problem, leaving_no_new_file};
 use super::owner::Estate;
 use super::recovery::{self, Recovered};
 use super::roster::{self, Standing};
@@ -51,7 +51,7 @@ impl Store {
                 .map_or(Ok(()), std::fs::create_dir_all)
                 .map_err(|error| Problem::Forbidden(error).at(&paths[0]))?;
         }
-        let mut parts = open_media(&paths, settings)?;
+        let mut parts = leaving_no_new_file(&paths, || open_media(&paths, settings))?;
         getrandom::fill(parts.entropy.as_flattened_mut())
             .map_err(|error| system_error(io::Error::other(error.to_string())))?;
         let runtime = io::Runtime::new(io::Backend::Epoll).map_err(system_error)?;
@@ -118,7 +118,7 @@ impl Store {
         let stamp_base = last_stamp.max(last_stamp_base).saturating_add(STAMP_LEAP);
         enrol(&devices, secret, run, stamp_base).await;
 
-        let capacity_bytes = sizing::capacity_bytes(&devices, owner_count) / owner_count as u64;
+        let capacity_bytes = sizing::owner_capacity_bytes(&devices, owner_count);
         let desk = |(held, records)| {
             Desk::new(Estate { policy: held, filter: Filter::new(policy, capacity_bytes), records })
         };
@@ -152,9 +152,12 @@ impl Store {
 /// Looks at every medium before it changes any.
 fn open_media(paths: &[PathBuf], settings: &StoreSettings) -> Result<Parts, Error> {
     let (mut planned, mut absent, mut total_bytes) = (Vec::<(Probe, Superblock)>::new(), Vec::new(), 0);
-    let mut note = |path: &PathBuf, problem| match problem {
-        Problem::Unavailable(cause) => Ok(absent.push((path.clone(), cause.to_string()))),
-        problem => Err(problem.at(path)),
+    let mut note = |path: &PathBuf, problem: Problem| {
+        if !problem.is_failure() {
+            return Err(problem.at(path));
+        }
+        absent.push((path.clone(), problem.to_string()));
+        Ok(())
     };
     let identity =
         |file: &std::fs::Metadata| if file.is_file() { (file.dev(), file.ino()) } else { (file.rdev(), 0) };

@@ -12,6 +12,7 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
+use super::layout::Layout;
 use super::record::{self, Header, Kind};
 use super::{BLOCK_BYTES, Tenancy, checksum, is_sealed, seal};
 use crate::index::{Fingerprint, MAX_RECORD_BYTES, UNIT_BYTES};
@@ -134,6 +135,11 @@ impl Listed {
 /// The whole blocks that a summary and the last label take.
 pub(crate) fn trailer_bytes(entries: usize) -> u64 {
     (entries as u64 * u64::from(ENTRY_BYTES) + u64::from(LABEL_BYTES)).next_multiple_of(BLOCK_BYTES.into())
+}
+
+/// Whether a segment that is filled up to `end` with so many records has room for their summary.
+pub(crate) fn has_room(layout: &Layout, end: u32, records: usize) -> bool {
+    u64::from(end) + trailer_bytes(records) <= layout.segment_bytes.into()
 }
 
 pub(crate) fn encode_trailer(listing: &[Listed], tenancy: Tenancy) -> Bytes {

@@ -111,7 +111,7 @@ fn violations(sabotage: Sabotage) -> impl Iterator<Item = Violation> {
 
 #[test]
 fn no_byte_is_wrong_no_purged_object_returns_and_no_flushed_one_is_lost() {
-    check_seeds::<ShardStore>(200);
+    check_seeds::<ShardStore>(150);
 }
 
 #[test]

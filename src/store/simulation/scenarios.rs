@@ -235,3 +235,26 @@ fn what_the_policy_has_learnt_survives_a_clean_stop_of_a_full_store() {
         assert_eq!(hits(shard, 5000..5100).await, 100);
     });
 }
+
+#[test]
+fn restarts_that_leave_segments_nearly_empty_evict_nothing() {
+    let mut rig = rig(&[24]);
+    for round in 0..60 {
+        run(&mut rig, async |shard| {
+            fill(shard, round * 3..round * 3 + 3, 2000).await;
+            wait_seconds(2).await;
+            assert_eq!(shard.store().status().objects, u64::from(round) * 3 + 3);
+        });
+    }
+}
+
+#[test]
+fn a_crowd_of_bans_retires_quickly_even_from_an_open_segment() {
+    run(&mut rig(&[32]), async |shard| {
+        fill(shard, 0..10, 1000).await;
+        let bans = (5..2600).map(|number| shard.ban(Ban::Prefix(url(number))));
+        futures_util::future::try_join_all(bans).await.unwrap();
+        wait_seconds(30).await;
+        assert_eq!((shard.store().status().bans, hits(shard, 0..10).await), (0, 5));
+    });
+}

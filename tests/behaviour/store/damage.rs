@@ -74,3 +74,16 @@ fn the_scrub_removes_a_damaged_object_that_nobody_asks_for() {
     eventually("the scrub has found it", || net.metrics().count("objects") == 29);
     assert_eq!(net.metrics().count("store_checksum_errors_total"), 1);
 }
+
+#[test]
+fn a_device_that_has_lost_both_superblocks_is_left_out_and_the_rest_serve() {
+    let mut net = on_disk(Setup::new().flags(["--store", "a", "--store", "b"])).origin(origin);
+    let all = objects(0..200, 20_000);
+    all.store(&net);
+    net.stop();
+    let on_a = info(&net.path("a"))["objects"].as_u64();
+    [20, 64 * MIB - 4000].into_iter().for_each(|position| flip(&net.path("b"), position));
+    net.start_again();
+    assert_says(&net.process.stderr(), "store format --force");
+    assert_eq!(Some(all.hits(&net)), on_a);
+}

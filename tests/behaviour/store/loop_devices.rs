@@ -1,4 +1,4 @@
-//! Raw block devices, each a loop device over a file of the test's own.
+//! What needs root: loop devices over files of the test, and a file system in a mount namespace of its own.
 
 use std::process::Command;
 
@@ -95,4 +95,17 @@ fn a_device_with_a_file_system_is_taken_over_only_by_force_even_if_it_once_was_a
     run("e2fsck", &["-fn", &device.path]);
     store_command(&["format", "--force"], device.path.as_ref()).unwrap();
     setup().start();
+}
+
+#[test]
+#[ignore = "needs root, to mount a file system"]
+fn a_file_system_without_direct_io_is_used_through_the_page_cache_with_a_notice() {
+    let in_ramfs = ["unshare", "--mount", "sh", "-c", r#"mount -t ramfs none ram && exec "$@""#, "sh"];
+    let net = on_disk(Setup::new().under(in_ramfs).file("ram/.keep", "").flags(["--store", "ram/store"]))
+        .origin(origin);
+    assert_says(&net.process.stderr(), "does not take O_DIRECT");
+    let all = objects(0..100, 50 * KIB);
+    all.store(&net);
+    assert_eq!(all.hits(&net), 100);
+    net.await_metric("device_read_bytes_total", MIB);
 }

@@ -59,12 +59,13 @@ fn format_empties_a_store_only_by_force() {
 }
 
 #[test]
-fn info_and_verify_make_no_file_and_say_what_is_wrong_with_a_path() {
+fn a_command_that_fails_makes_no_file_and_says_what_is_wrong() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("store");
     for action in ["info", "verify"] {
         assert_says(&store_command(&[action], &path).unwrap_err(), "No such file");
         assert_says(&store_command(&[action], folder.path()).unwrap_err(), "neither a regular file");
     }
+    assert_says(&store_command(&["format", "--size", "200TiB"], &path).unwrap_err(), "cannot allocate");
     assert!(!path.exists());
 }
