@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::{Error, Table, parse};
 
@@ -16,6 +17,8 @@ pub(crate) struct ClusterSettings {
     pub(crate) prefetch: PrefetchSettings,
     pub(crate) parents: Vec<Parent>,
     pub(crate) siblings: Vec<Endpoint>,
+    /// Until the head of a sibling's answer. It answers from its own store, and a miss waits for it.
+    pub(crate) sibling_timeout: Duration,
     /// Whether to go to the origin when every parent fails.
     pub(crate) direct_fallback: bool,
 }
@@ -136,6 +139,9 @@ pub(super) fn read(root: &Table) -> Result<ClusterSettings, Error> {
         },
         parents: root.list("parent", Parent::parse)?.unwrap_or_default(),
         siblings: root.list("sibling", Endpoint::parse)?.unwrap_or_default(),
+        sibling_timeout: root
+            .value("sibling-timeout", parse::positive_duration)?
+            .unwrap_or(Duration::from_secs(1)),
         direct_fallback: root.value("direct-fallback", parse::boolean)?.unwrap_or(true),
     };
     check_neighbours(root, "parent", settings.parents.iter().map(|parent| &parent.endpoint), MAX_PARENTS)?;

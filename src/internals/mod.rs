@@ -2,6 +2,5 @@
 
 pub mod http;
 pub mod policy;
-pub mod poller;
 pub mod rules;
 pub mod store;

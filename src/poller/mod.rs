@@ -5,7 +5,7 @@
 
 mod link;
 mod pace;
-pub(crate) mod protocol;
+mod protocol;
 #[cfg(test)]
 mod samples;
 mod server;

@@ -292,15 +292,7 @@ fn read_choice<T: Copy>(frame: &mut &[u8], choices: &[T]) -> Result<T, BadMessag
     choices.get(usize::from(frame.try_get_u8()?)).copied().ok_or(BadMessage::Malformed)
 }
 
-/// Panics unless every message that decodes from `bytes` encodes to the very bytes it came from.
-#[cfg(any(test, feature = "internals"))]
-pub(crate) fn check_stream<M: Message>(bytes: &[u8]) {
-    let (mut rest, mut again) = (bytes, Vec::new());
-    while let Ok(Some(message)) = M::decode(&mut rest) {
-        message.encode(&mut again);
-    }
-    assert!(bytes.starts_with(&again));
-}
-
+#[cfg(test)]
+mod laws;
 #[cfg(test)]
 mod tests;

@@ -28,7 +28,7 @@ use crate::upstream::{Answer, dns};
 
 /// A playlist that is not stored is held back until it is whole, within these bounds.
 const PASSING_PLAYLIST_BYTES: usize = 256 * 1024;
-const PASSING_PLAYLIST_PATIENCE: Duration = Duration::from_secs(2);
+const PASSING_PLAYLIST_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What all shards share of the world beyond this box.
 pub(crate) struct Cluster {
@@ -150,14 +150,27 @@ pub(super) async fn sent(job: &Rc<Job>, request: &Request<'_>, entry: &Arc<Entry
         prefetches.await_use(entry.version, fetched_bytes, Motive::Warm);
         PREFETCHED_BYTES.add(Motive::Warm, fetched_bytes);
     }
-    if visit.is_playlist() && entry.total_bytes().is_none_or(|total| total <= Prefetches::MAX_PLAYLIST_BYTES)
-    {
-        let (mut pieces, body) = (Vec::new(), Body::new(job, entry, Tier::Ram, &mut Served::Hit(Tier::Ram)));
-        let whole = read_through(body, entry, Prefetches::MAX_PLAYLIST_BYTES, |piece| pieces.push(piece));
-        if Box::pin(whole).await {
-            visit.cue_playlist(pieces);
-        }
+    if visit.is_playlist() {
+        let (job, entry) = (job.clone(), entry.clone());
+        io::spawn(
+            async move { _ = io::timeout(job.snapshot.timeouts.origin_body, read_back(&job, entry)).await },
+        );
     }
+}
+
+/// Cues a playlist from the cache, once the download that brought it has been stored.
+async fn read_back(job: &Rc<Job>, mut entry: Arc<Entry>) -> Option<()> {
+    let (cache, request) = (job.cache(), job.request().ok()?);
+    if entry.chunks().is_some() {
+        while cache.is_filling(entry.key) {
+            io::sleep(Duration::from_millis(5)).await;
+        }
+        entry = cache.lookup(cache.key(job.target.key()), request.fields, false).await.entry?;
+    }
+    let (mut pieces, body) = (Vec::new(), Body::new(job, &entry, Tier::Ram, &mut Served::Hit(Tier::Ram)));
+    let is_whole =
+        read_through(body, &entry, Prefetches::MAX_PLAYLIST_BYTES, |piece| pieces.push(piece)).await;
+    is_whole.then(|| Visit::of(job, &request, &entry).cue_playlist(pieces))
 }
 
 /// Looks at a response that is about to be passed on without being stored, and takes nothing from it.

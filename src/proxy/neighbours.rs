@@ -21,8 +21,6 @@ use crate::upstream::tls::Connector;
 use crate::upstream::{Answer, Destination, End, Failure, Head, Link, Reuse, read_head, secure};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
-/// A sibling answers from its own store, and a miss waits for it.
-const SIBLING_PATIENCE: Duration = Duration::from_millis(500);
 /// A parent that could not get an answer may have met a dead origin, so only one more hop is tried after it.
 const MOST_DISAPPOINTMENTS: usize = 2;
 
@@ -181,8 +179,11 @@ impl Trip<'_> {
     }
 
     async fn ask_sibling(&self, peer: &Peer, reach: Reach) -> Option<Answer> {
-        let outcome =
-            io::timeout(SIBLING_PATIENCE, self.exchange(Hop::Sibling(peer), peer, reach, None)).await;
+        let outcome = io::timeout(
+            self.job.proxy.shared.cluster.parents.sibling_timeout,
+            self.exchange(Hop::Sibling(peer), peer, reach, None),
+        )
+        .await;
         let Some(Ok(mut answer)) = outcome else {
             peer.record(Reply::Failed, io::unix_ms());
             return None;

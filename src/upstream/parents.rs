@@ -5,6 +5,7 @@
 //! - A neighbour that failed is passed over for a while. Then one request tries it, not all at once.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use siphasher::sip::SipHasher13;
 use smallvec::SmallVec;
@@ -19,6 +20,7 @@ const LONGEST_REST_MS: u64 = 30_000;
 const PARENTS_TRIED: usize = 3;
 
 pub(crate) struct Parents {
+    pub(crate) sibling_timeout: Duration,
     siblings: Vec<Peer>,
     poller: Option<Peer>,
     parents: Vec<Peer>,
@@ -51,6 +53,7 @@ impl Parents {
     pub(crate) fn new(settings: &ClusterSettings) -> Self {
         let link = settings.link.as_ref().filter(|link| link.is_parent);
         Self {
+            sibling_timeout: settings.sibling_timeout,
             siblings: settings.siblings.iter().map(|sibling| Peer::new(sibling, 1)).collect(),
             poller: link.map(|link| Peer::new(&link.poller, 1)),
             parents: settings

@@ -54,13 +54,10 @@ fn every_message_survives_any_split_of_the_stream() {
 fn a_damaged_stream_is_refused_or_means_exactly_what_it_says() {
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..20_000 {
-        for (mut bytes, check) in [
-            (encoded(&to_poller()), check_stream::<ToPoller> as fn(&[u8])),
-            (encoded(&to_cache()), check_stream::<ToCache>),
-        ] {
+        for mut bytes in [encoded(&to_poller()), encoded(&to_cache())] {
             let place = random.usize(..bytes.len());
             bytes[place] = random.u8(..);
-            check(&bytes);
+            laws::check_stream(&bytes);
         }
     }
 }

@@ -67,8 +67,8 @@ impl Fetcher {
     }
 
     /// What can be said before the name is resolved.
-    pub(super) fn allows(&self, client: IpAddr, url: &str) -> bool {
-        self.rules.borrow().route_url(client, url, &mut Target::default()).is_ok()
+    pub(super) fn judge(&self, client: IpAddr, url: &str) -> Result<(), Refusal> {
+        self.rules.borrow().route_url(client, url, &mut Target::default()).map(drop)
     }
 
     /// Sends a request without a body for `client`, and returns the head of the final response.

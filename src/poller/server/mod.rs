@@ -39,6 +39,7 @@ use crate::config::{self, Settings};
 use crate::http::Response;
 use crate::http::report::Identity;
 use crate::observe::catalog::cluster::{Finding, POLLS};
+use crate::rules::Refusal;
 use crate::upstream::dns;
 
 const MAX_POLLS_IN_FLIGHT: usize = 512;
@@ -178,7 +179,10 @@ impl Poller {
             Err(trouble) => {
                 tracing::debug!("the poll of {:?} failed: {trouble}", watch.url);
                 match trouble {
-                    Trouble::Refused(_) => Answer::Refused,
+                    Trouble::Refused(refusal) => {
+                        self.report_refusal(&watch.url, refusal);
+                        Answer::Refused
+                    }
                     Trouble::Name(_) | Trouble::Unreachable(_) => {
                         Answer::Unavailable { retry_after_ms: None }
                     }
@@ -226,7 +230,16 @@ impl Poller {
         }
     }
 
-    /// Warns of what strangers can cause, at most once a second.
+    /// Names only the origin, since a query may hold a token.
+    fn report_refusal(&self, url: &str, refusal: Refusal) {
+        refusal.count();
+        self.complain(format_args!(
+            "{:?} is not polled: {refusal}",
+            url.split('/').nth(2).unwrap_or_default()
+        ));
+    }
+
+    /// Warns of what strangers and clients can cause, at most once a second.
     fn complain(&self, message: fmt::Arguments<'_>) {
         let now_ms = self.clock.now_ms();
         if now_ms >= self.complained_ms.get() + 1000 {

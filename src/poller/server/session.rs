@@ -110,7 +110,9 @@ fn handle(poller: &Poller, state: &mut State, cache: CacheId, message: ToPoller)
             state.send(cache, &ToCache::Renew { until_ms });
         }
         ToPoller::Watch(watch) => {
-            let is_allowed = poller.fetcher.allows(state.cache(cache).owner.address, &watch.url);
+            let verdict = poller.fetcher.judge(state.cache(cache).owner.address, &watch.url);
+            let is_allowed =
+                verdict.inspect_err(|refusal| poller.report_refusal(&watch.url, *refusal)).is_ok();
             state.watch(cache, watch, is_allowed, now_ms);
         }
         ToPoller::Forget(object) => state.forget(cache, object),
