@@ -89,7 +89,7 @@ pub(crate) fn run(args: Args) -> Outcome {
     match (tally.failed.load(Relaxed), bad_lines) {
         (0, 0) => Ok(()),
         (failed, 0) => Err(format!("{failed} of {} URLs failed", targets.len()).into()),
-        (failed, _) => Err(format!("{bad_lines} lines hold no URL, and {failed} URLs failed").into()),
+        (failed, _) => Err(format!("lines without a URL: {bad_lines}; URLs that failed: {failed}").into()),
     }
 }
 
