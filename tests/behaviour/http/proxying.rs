@@ -306,13 +306,11 @@ fn paths_reach_the_origin_as_written_and_are_cached_apart() {
 #[test]
 fn via_names_this_hop_after_the_earlier_ones() {
     let net = Setup::new().toml("hostname = 'pond'").origin(Reply::fresh("").field("Via", "1.1 far"));
+    let this_hop = &format!("1.1 pond-{} (millpond)", net.address.port());
     for _ in 0..2 {
-        assert_eq!(
-            net.ask(Ask::get("/a").field("Via", "1.0 near")).all("Via"),
-            ["1.1 far", "1.1 pond (millpond)"]
-        );
+        assert_eq!(net.ask(Ask::get("/a").field("Via", "1.0 near")).all("Via"), ["1.1 far", this_hop]);
     }
-    assert_eq!(net.origin.last_request().all("Via"), ["1.0 near", "1.1 pond (millpond)"]);
+    assert_eq!(net.origin.last_request().all("Via"), ["1.0 near", this_hop]);
 }
 
 #[test]
