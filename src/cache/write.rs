@@ -204,6 +204,9 @@ impl Cache {
     async fn put(&self, record: NewRecord, item: Item) {
         let (key, born, weight) = (record.key, record.born, weight(&record));
         match self.log.put(record).await {
+            // Most responses are never asked for again. This one enters a full RAM tier if it is.
+            Put::Stored if !self.shared.ram.remove(key) && !self.shared.ram.wants(key, weight.size_bytes) => {
+            }
             Put::Stored | Put::Shed => {
                 self.shared.ram.insert(key, item, weight, || !self.shared.store.outdated(key, born))
             }

@@ -1,41 +1,57 @@
-//! Decides how many completions a busy shard lets gather before it wakes.
+//! Decides how long a busy shard lets completions gather before it wakes.
 //!
-//! A shard that is faster than its clients would otherwise wake for each request, and the wake-up
-//! costs more than the request. Gathering pays only when many different connections are active:
-//! with few, each waits for its answer before it asks again, and a delay would only slow them.
+//! A shard that is faster than its clients would otherwise wake for each request, and waking, with
+//! cold caches, costs more than the request. Gathering pays only when many connections are busy, and
+//! must stay short beside the time between two requests of one connection: each may be waiting for
+//! its answer before it asks again.
 
 use std::time::{Duration, Instant};
 
-/// The longest that a completion waits for company.
-pub(super) const GATHER_TIME: Duration = Duration::from_micros(120);
-const WINDOW: Duration = Duration::from_millis(2);
-const MIN_CONNECTIONS: u32 = 16;
-const MAX_BATCH: u32 = 32;
+const WINDOW: Duration = Duration::from_millis(10);
+const MIN_CONNECTIONS: u32 = 24;
+/// Below this rate, too little would gather.
+const MIN_REQUESTS_PER_WINDOW: u32 = 32;
+const MAX_GATHER_TIME: Duration = Duration::from_micros(400);
+/// A batch is at most this part of the connections, and of the time between their requests.
+const SHARE: u32 = 4;
+
+/// Wake for this many completions, or after this time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Batch {
+    pub(super) completions: u32,
+    pub(super) time: Duration,
+}
 
 pub(super) struct Batching {
     window_start: Instant,
     /// A bit for each connection, by descriptor modulo 128, that brought a request in this window.
     active: u128,
-    batch: u32,
+    requests: u32,
+    batch: Option<Batch>,
 }
 
 impl Batching {
     pub(super) fn new(now: Instant) -> Self {
-        Self { window_start: now, active: 0, batch: 1 }
+        Self { window_start: now, active: 0, requests: 0, batch: None }
     }
 
     pub(super) fn saw_request(&mut self, descriptor: i32) {
         self.active |= 1 << (descriptor & 127);
+        self.requests += 1;
     }
 
-    /// The number of completions worth waiting for, at least 1.
-    pub(super) fn batch(&mut self, now: Instant) -> u32 {
+    /// `None`: wake for the first completion.
+    pub(super) fn batch(&mut self, now: Instant) -> Option<Batch> {
         let elapsed = now.saturating_duration_since(self.window_start);
         if elapsed >= WINDOW {
-            let connections = std::mem::take(&mut self.active).count_ones();
-            let busy = connections >= MIN_CONNECTIONS && elapsed < 4 * WINDOW;
-            self.batch = if busy { (connections / 4).min(MAX_BATCH) } else { 1 };
-            self.window_start = now;
+            let (connections, requests) = (self.active.count_ones(), self.requests);
+            let is_busy =
+                connections >= MIN_CONNECTIONS && WINDOW * requests >= elapsed * MIN_REQUESTS_PER_WINDOW;
+            let batch = is_busy.then(|| Batch {
+                completions: connections / SHARE,
+                time: (elapsed * connections / requests / SHARE).min(MAX_GATHER_TIME),
+            });
+            *self = Self { batch, ..Self::new(now) };
         }
         self.batch
     }
@@ -45,21 +61,26 @@ impl Batching {
 mod tests {
     use super::*;
 
-    fn batch_after(descriptors: impl Iterator<Item = i32>, elapsed: Duration) -> u32 {
+    fn batch_after(connections: i32, requests: i32, elapsed: Duration) -> Option<Batch> {
         let start = Instant::now();
         let mut batching = Batching::new(start);
-        descriptors.for_each(|descriptor| batching.saw_request(descriptor));
+        (0..requests).for_each(|number| batching.saw_request(number % connections));
         batching.batch(start + elapsed)
     }
 
     #[test]
     fn a_few_fast_connections_are_never_delayed() {
-        assert_eq!(batch_after((0..1000).map(|n| n % 8), WINDOW), 1);
+        assert_eq!(batch_after(8, 1000, WINDOW), None);
     }
 
     #[test]
     fn many_connections_gather_only_while_they_are_busy() {
-        assert_eq!(batch_after(0..64, WINDOW), 16);
-        assert_eq!(batch_after(0..64, Duration::from_secs(1)), 1);
+        assert_eq!(batch_after(64, 64, Duration::from_secs(1)), None);
+        assert_eq!(batch_after(64, 64, WINDOW), Some(Batch { completions: 16, time: MAX_GATHER_TIME }));
+    }
+
+    #[test]
+    fn the_faster_they_ask_the_shorter_the_wait() {
+        assert_eq!(batch_after(64, 1600, WINDOW).unwrap().time, Duration::from_micros(100));
     }
 }

@@ -184,3 +184,16 @@ impl Appender {
         self.0.0.len.store(self.len() + count, Ordering::Release);
     }
 }
+
+/// Starts to load `bytes` into the CPU's cache, so that the wait for memory overlaps other work.
+pub(crate) fn prefetch(bytes: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in bytes.chunks(64) {
+        // SAFETY: a prefetch has no effect but on speed, and every x86-64 has it.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line.as_ptr().cast())
+        };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = bytes;
+}

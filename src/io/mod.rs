@@ -31,7 +31,7 @@ mod uring;
 mod waker;
 mod writer;
 
-pub(crate) use buffer::{AlignedBuf, Appender, Growing};
+pub(crate) use buffer::{AlignedBuf, Appender, Growing, prefetch};
 pub(crate) use clock::{now, precise_now, sleep, timeout, unix_ms};
 pub(crate) use conn::Conn;
 pub(crate) use disk::Disk;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use io_uring::types::{Fd, FsyncFlags, Napi, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, Probe, cqueue, opcode, squeue};
 
-use super::batching::{Batching, GATHER_TIME};
+use super::batching::Batching;
 use super::clock;
 use super::driver::Engine;
 use super::operation::{DiskOp, Op, Slot, Slots, Token};
@@ -114,8 +114,8 @@ impl Uring {
             return if idle && !self.ring.submission().cq_overflow() { Ok(0) } else { self.ring.submit() };
         }
         let (wanted, patience) = match self.batching.batch(clock::now()) {
-            1 => (1, patience),
-            batch => (batch + sends, patience.min(GATHER_TIME)),
+            Some(batch) => (batch.completions + sends, patience.min(batch.time)),
+            None => (1, patience),
         };
         let flags = if self.ring.params().is_feature_no_iowait() {
             EnterFlags::NO_IOWAIT

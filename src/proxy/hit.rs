@@ -47,6 +47,8 @@ pub(super) fn answer(
         if proxy.shared.cluster.is_watching() {
             visit.hit(body);
         }
+        io::prefetch(&entry.head);
+        io::prefetch(&body[..body.len().min(COPIED_BYTES)]);
         PHASE_SECONDS.observe(Phase::Lookup, io::precise_now() - out.tally.started);
         write_head(out, entry, route, body.len() as u64, now_ms);
         if body.len() > COPIED_BYTES {
