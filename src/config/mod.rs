@@ -102,7 +102,7 @@ impl Settings {
         Self::read(&root)
     }
 
-    #[cfg(any(test, feature = "internals"))]
+    #[cfg(test)]
     pub(crate) fn from_toml(text: &str) -> Result<Self, Error> {
         Self::read(&Table::parse("millpond.toml".as_ref(), text)?)
     }

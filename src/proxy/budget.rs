@@ -8,7 +8,7 @@ use crossbeam_utils::CachePadded;
 
 use super::problem::Problem;
 use crate::config::Limits;
-use crate::rules::Arrival;
+use crate::rules::{Arrival, subscriber};
 
 /// Clients are counted by a keyed hash of their address. The few that collide share an allowance.
 const CLIENT_COUNTERS: usize = 1 << 18;
@@ -52,8 +52,8 @@ impl Seat<'_> {
         if arrival.from_loopback && !limits.limits_loopback {
             return Ok(());
         }
-        let counter =
-            &self.all.by_client[self.all.hasher.hash_one(arrival.client) as usize % CLIENT_COUNTERS];
+        let counter = &self.all.by_client
+            [self.all.hasher.hash_one(subscriber(arrival.client)) as usize % CLIENT_COUNTERS];
         self.client = Some(counter);
         let most = limits.connections_per_client;
         if (counter.fetch_add(1, Relaxed) as usize) < most {

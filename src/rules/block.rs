@@ -76,7 +76,7 @@ pub(super) struct Source<'l> {
 impl BlockList {
     pub(super) fn load(paths: &[PathBuf]) -> Result<Self, Error> {
         let mut list = Self {
-            table: HashTable::new(),
+            table: HashTable::with_capacity(count_hashes(paths)?),
             seed: DefaultHashBuilder::default().hash_one(0),
             entries: 0,
             prefix_lengths: [false; 256],
@@ -85,24 +85,27 @@ impl BlockList {
         };
         let mut lines_before = 0;
         for path in paths {
-            let text = text::read(path)?;
-            let (lines, entries_before) = (text.lines().count(), list.entries);
-            if lines_before + lines >= MAX_LINES {
-                return Err(Error::in_file(path, format!("the lists pass {MAX_LINES} lines; shorten them")));
-            }
-            list.table.reserve(lines, Entry::hash);
-            list.files.push((path.clone(), lines_before));
-            for (number, line) in text::lines(&text) {
-                list.add_line(line, (lines_before + number) as u32).map_err(|remedy| {
-                    Error::at_line(path, number, format!("{} is no host or URL; {remedy}", quoted(line)))
-                })?;
-            }
-            if list.entries == entries_before {
-                tracing::warn!("{}: the block list has no entries", path.display());
-            }
-            lines_before += lines;
+            lines_before += list.add_file(path, lines_before)?;
         }
         Ok(list)
+    }
+
+    /// Gives the number of its lines.
+    fn add_file(&mut self, path: &Path, lines_before: usize) -> Result<usize, Error> {
+        let entries_before = self.entries;
+        self.files.push((path.into(), lines_before));
+        let lines = text::read_lines(path, |number, line| {
+            let wrong = |message| Error::at_line(path, number, message);
+            if lines_before + number >= MAX_LINES {
+                return Err(wrong(format!("the lists pass {MAX_LINES} lines; shorten them")));
+            }
+            let added = self.add_line(line, (lines_before + number) as u32);
+            added.map_err(|remedy| wrong(format!("{} is no host or URL; {remedy}", quoted(line))))
+        })?;
+        if self.entries == entries_before {
+            tracing::warn!("{}: the block list has no entries", path.display());
+        }
+        Ok(lines)
     }
 
     pub(super) fn entries(&self) -> usize {
@@ -198,6 +201,19 @@ impl BlockList {
         }
         entry.flags_and_line |= flags;
     }
+}
+
+/// About how many the lists need. A table that grew to that size would take half as much memory again.
+fn count_hashes(paths: &[PathBuf]) -> Result<usize, Error> {
+    let mut count = 0;
+    // A pipe can be read only once.
+    for path in paths.iter().filter(|path| path.is_file()) {
+        text::read_lines(path, |_, line| {
+            count += 1 + usize::from(line.contains('/'));
+            Ok(())
+        })?;
+    }
+    Ok(count)
 }
 
 /// `[scheme://][.|*.]host[:port][/path]` or `||host^`. An entry holds for every scheme and port.

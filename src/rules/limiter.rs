@@ -4,7 +4,7 @@
 //! generic cell rate algorithm). A bucket that is paid off holds no information and is free for another client.
 
 use std::hash::BuildHasher;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -51,6 +51,14 @@ impl Bucket {
     }
 }
 
+/// Whom a limit for each client is held against. An IPv6 subscriber has a whole /64 to choose addresses from.
+pub(crate) fn subscriber(client: IpAddr) -> IpAddr {
+    match client {
+        IpAddr::V4(_) => client,
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+    }
+}
+
 const WAYS: usize = 4;
 
 /// A bucket for each client in debt, in fixed memory. When a set has none free, two clients share one.
@@ -67,11 +75,7 @@ impl PerClient {
     }
 
     pub(super) fn bucket(&self, client: IpAddr, now_ns: u64) -> &Bucket {
-        // An IPv6 subscriber has a whole /64 to choose addresses from.
-        let tag = self.hasher.hash_one(match client {
-            IpAddr::V4(address) => (false, u64::from(address.to_bits())),
-            IpAddr::V6(address) => (true, (address.to_bits() >> 64) as u64),
-        });
+        let tag = self.hasher.hash_one(subscriber(client));
         let set = &self.sets[tag as usize % self.sets.len()];
         let claim = || {
             let free = set.iter().find(|(_, bucket)| bucket.paid_off_ns.load(Relaxed) <= now_ns)?;

@@ -29,9 +29,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use self::block::BlockList;
-pub(crate) use self::conventions::{Local, LocalAnswer};
+pub(crate) use self::conventions::Local;
 use self::guard::Guard;
 pub(crate) use self::guard::Reach;
+pub(crate) use self::limiter::subscriber;
 use self::networks::Networks;
 pub(crate) use self::refusal::Refusal;
 pub(crate) use self::route::{Arrival, Route};
