@@ -176,7 +176,7 @@ impl Message for ToCache {
             }
             Self::Refusal { reason } => {
                 out.put_u8(2);
-                write_text(out, reason[..reason.floor_char_boundary(MAX_REASON_BYTES)].as_bytes());
+                write_text(out, &reason.as_bytes()[..reason.floor_char_boundary(MAX_REASON_BYTES)]);
             }
             Self::Pong { sent_ms, poller_ms } => {
                 out.put_u8(3);

@@ -60,7 +60,7 @@ impl Fetcher {
         Ok(Self {
             rules: Rules::load(settings)?.into(),
             resolver: Resolver::new(settings)?,
-            timeouts: settings.timeouts.clone(),
+            timeouts: settings.timeouts,
             connector: Connector::load(&settings.origin_roots)?,
             idle: RefCell::default(),
         })
