@@ -41,8 +41,7 @@ fn record(
 ) -> NewRecord {
     let Admission { timings, filtered } = admission;
     let Provenance { url, service, born, cost_percent, .. } = from.clone();
-    let (durable, patient) = (false, kind == Kind::Part);
-    NewRecord { key, kind, url, service, meta, body, born, timings, cost_percent, filtered, durable, patient }
+    NewRecord { key, kind, url, service, meta, body, born, timings, cost_percent, filtered, durable: false }
 }
 
 fn weight(record: &NewRecord) -> Weight {

@@ -67,6 +67,7 @@ pub(super) async fn fetch(
     client: Option<&mut Writer>,
 ) -> Result<Fetched, Failure> {
     let cache = job.cache();
+    cache.store().keep_up().await;
     let (mut plan, chunk_bytes) = Plan::first(ranges, cache.inline_bytes(), cache.chunk_bytes());
     if plan != Plan::Whole && (cache.was_uncacheable(lookup.key) || RequestDirectives::of(request).no_store) {
         plan = Plan::AsAsked;

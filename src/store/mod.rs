@@ -9,6 +9,7 @@
 //! - A device that missed a purge is off the roster of the others before that purge is acknowledged, and
 //!   is emptied if it comes back.
 
+mod backlog;
 mod bans;
 mod budget;
 mod checkpoint;
@@ -48,14 +49,13 @@ use self::bans::Bans;
 use self::device::Device;
 pub(crate) use self::format::journal::Ban;
 pub(crate) use self::format::record::Kind;
-pub(crate) use self::medium::{Error, format_device};
+pub(crate) use self::medium::format_device;
 pub(crate) use self::prospect::{foresee, foresee_all};
 use self::segment::Segment;
 use self::shard::Desk;
 pub(crate) use self::shard::ShardStore;
 use self::sizing::Reserve;
-pub(crate) use self::sizing::{Memory, memory_estimate};
-pub(crate) use self::status::Status;
+pub(crate) use self::sizing::memory_estimate;
 use crate::config::StoreSettings;
 use crate::index::{Fingerprint, Index, Key, Location, PARTITIONS};
 use crate::io;
@@ -84,8 +84,6 @@ pub(crate) struct NewRecord {
     pub(crate) filtered: bool,
     /// Answer only when no power cut can bring back an older record of the key.
     pub(crate) durable: bool,
-    /// Wait longer for a busy disk.
-    pub(crate) patient: bool,
 }
 
 /// A verified record. Its four pieces share one buffer, a sector or two longer than they are.

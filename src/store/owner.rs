@@ -22,8 +22,7 @@ use crate::observe::{Shard, catalog::store as metrics};
 use crate::policy::{Mark, Object, Policy};
 
 /// How long a put waits for a disk that is busy but not slow.
-const PATIENCE: Duration = Duration::from_millis(300);
-const GREAT_PATIENCE: Duration = Duration::from_secs(2);
+const PATIENCE: Duration = Duration::from_secs(3);
 /// A record is flushed at the first tick after it is this old.
 const FLUSH_AGE: Duration = Duration::from_millis(750);
 /// A full index evicts the least worthy of this many.
@@ -111,7 +110,7 @@ impl Owner {
         RefMut::filter_map(self.books.borrow_mut(), Option::as_mut).ok()
     }
 
-    pub(super) async fn put(&self, record: NewRecord) -> Put {
+    pub(super) async fn put(&self, record: NewRecord, may_wait: bool) -> Put {
         self.take_touches(std::iter::empty());
         let fingerprint = record.key.fingerprint();
         if !self.waiting.borrow().is_empty() {
@@ -127,8 +126,10 @@ impl Owner {
             Some(mut books) => books.place(&record, payload, is_last),
             None => Some(Put::Shed),
         };
-        let patience = if record.patient { GREAT_PATIENCE } else { PATIENCE };
-        let answer = io::timeout(patience, self.store.changed.until(|| attempt(false))).await;
+        if !may_wait {
+            return self.books().and_then(|mut books| books.shed(&record)).unwrap_or(Put::Shed);
+        }
+        let answer = io::timeout(PATIENCE, self.store.changed.until(|| attempt(false))).await;
         answer.or_else(|| attempt(true)).unwrap_or(Put::Shed)
     }
 
@@ -217,8 +218,7 @@ impl Books {
             if !self.is_stalled && self.log.is_worth_waiting_for(record_bytes) {
                 return None;
             }
-            metrics::SHED.add(1);
-            return self.turn_down(record, Put::Shed);
+            return self.shed(record);
         }
         self.is_stalled = false;
 
@@ -248,6 +248,11 @@ impl Books {
     fn is_outdated(&self, record: &NewRecord) -> bool {
         self.store.outdated(record.key, record.born)
             || self.store.banned(&record.url, &record.service, record.born)
+    }
+
+    fn shed(&mut self, record: &NewRecord) -> Option<Put> {
+        metrics::SHED.add(1);
+        self.turn_down(record, Put::Shed)
     }
 
     fn turn_down(&mut self, record: &NewRecord, answer: Put) -> Option<Put> {

@@ -18,7 +18,7 @@ use crate::io;
 /// More at once would only make hits wait longer at the device.
 const WRITES_AT_ONCE: usize = 4;
 /// A device with a write this old is slow, not just busy.
-const SLOW: Duration = Duration::from_secs(1);
+const SLOW: Duration = Duration::from_secs(3);
 
 struct Write {
     segment: u32,

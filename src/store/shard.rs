@@ -12,6 +12,7 @@ use futures_channel::oneshot;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
+use super::backlog::Backlog;
 use super::format::journal::Entry;
 use super::format::record::{self, HEADER_BYTES, Header};
 use super::owner::{Books, Estate, Owner, Touch};
@@ -60,6 +61,7 @@ struct Local {
     store: Arc<Store>,
     number: usize,
     owner: Option<Rc<Owner>>,
+    backlog: Backlog,
     /// Hits that are yet to be sent, for each owner.
     touches: RefCell<Box<[Touches]>>,
 }
@@ -71,6 +73,7 @@ impl Store {
         let local = ShardStore(Rc::new(Local {
             store: self.clone(),
             number: shard,
+            backlog: Backlog::new(self.shard_count),
             owner: estate.map(|estate| Rc::new(Owner::new(self, shard, estate))),
             touches: RefCell::new(self.desks.iter().map(|_| Touches::new()).collect()),
         }));
@@ -144,11 +147,19 @@ impl ShardStore {
     pub(crate) async fn put(&self, record: NewRecord) -> Put {
         let (owner, durable) = (self.store().owner_of(record.key.fingerprint()), record.durable);
         self.pass_on_touches(owner);
-        let answer = self.ask(owner, async move |owner| owner.put(record).await).await.unwrap_or(Put::Shed);
+        let (place, may_wait) = self.0.backlog.join(record.body.len() + record.meta.len());
+        let put = self.ask(owner, async move |owner| owner.put(record, may_wait).await);
+        let answer = put.await.unwrap_or(Put::Shed);
+        drop(place);
         if durable && self.store().commit().await.is_err() {
             tracing::debug!("no device is in service to record a replacement");
         }
         answer
+    }
+
+    /// Holds a miss back for a moment while this shard's puts wait for a busy disk.
+    pub(crate) async fn keep_up(&self) {
+        self.0.backlog.keep_up().await
     }
 
     /// Tells the policy and the filter of a hit. It neither allocates nor waits, and may be dropped.

@@ -113,6 +113,7 @@ pub(crate) fn memory_estimate(
     let queued_bytes = backlog_bytes(owners, layouts.len()) * layouts.len() as u64;
     Memory {
         index_bytes: records.min(max_records(settings)) * RAM_PER_RECORD_BYTES + owners as u64 * MIB,
-        buffer_bytes: owners as u64 * (queued_bytes + 2 * MIB.max(2 * u64::from(stripe_bytes))),
+        buffer_bytes: (shard_count * super::backlog::limit_bytes(shard_count)) as u64
+            + owners as u64 * (queued_bytes + 2 * MIB.max(2 * u64::from(stripe_bytes))),
     }
 }

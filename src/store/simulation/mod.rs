@@ -65,7 +65,6 @@ impl Subject for ShardStore {
             service: service.into(),
             meta: Bytes::new(),
             filtered: body.len().is_multiple_of(2),
-            patient: body.len().is_multiple_of(3),
             body,
             born,
             timings: Timings::whole(1000),

@@ -141,17 +141,17 @@ fn devices_fill_in_proportion_and_a_new_one_catches_up() {
 }
 
 #[test]
-fn a_slow_disk_sheds_writes_without_making_them_wait_and_serves_what_it_has() {
+fn a_slow_disk_sheds_writes_after_one_wait_and_serves_what_it_has() {
     let mut rig = Rig::new(1);
     rig.add_disk(16, 8 << 20, 4096).policy.filter = FilterName::Off;
     let disk = rig.bays[0].disk.clone();
     run(&mut rig, async |shard| {
-        disk.state().faults.delay = Duration::from_secs(10);
+        disk.state().faults.delay = Duration::from_secs(40);
         let (start, mut shed) = (io::now(), 0);
         for number in 0..100 {
             shed += usize::from(put(shard, number, 1 << 20).await == Put::Shed);
         }
-        assert!(io::now() - start < Duration::from_secs(3) && shed > 40, "{shed}");
+        assert!(io::now() - start < Duration::from_secs(4) && shed > 40, "{shed}");
         assert_eq!(hits(shard, 0..100).await, 100 - shed);
     });
 }
@@ -256,5 +256,22 @@ fn a_crowd_of_bans_retires_quickly_even_from_an_open_segment() {
         futures_util::future::try_join_all(bans).await.unwrap();
         wait_seconds(30).await;
         assert_eq!((shard.store().status().bans, hits(shard, 0..10).await), (0, 5));
+    });
+}
+
+#[test]
+fn a_burst_that_outruns_a_healthy_disk_is_slowed_down_and_stored_whole() {
+    let mut rig = Rig::new(1);
+    rig.add_disk(24, 8 << 20, 4096).policy.filter = FilterName::Off;
+    rig.bays[0].disk.state().faults.delay = Duration::from_millis(40);
+    run(&mut rig, async |shard| {
+        for number in 0..130 {
+            shard.keep_up().await;
+            let shard = shard.clone();
+            io::spawn(async move { fill(&shard, number..number + 1, 1 << 20).await });
+            io::sleep(Duration::from_micros(100)).await;
+        }
+        wait_seconds(2).await;
+        assert_eq!(shard.store().status().objects, 130);
     });
 }
