@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Writes a generated trace as CSV on standard output, for `millpond simulate -`. The same seed, the same trace.
+"""Writes a generated trace as CSV on standard output, for `millpond simulate -`.
 
 zipf       400,000 requests for 100,000 web objects of steady popularity
 scans      the same, but a third of the time is a crawl of objects that are never requested again
@@ -10,6 +10,7 @@ downloads  a month of games and updates in 1 MiB chunks, each most wanted in the
 import argparse
 import itertools
 import random
+import signal
 import sys
 from collections.abc import Callable, Iterator
 
@@ -74,6 +75,7 @@ def main() -> None:
     parser.add_argument("workload", choices=WORKLOADS)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     print("time,key,size,latency_ms")
     requests = WORKLOADS[args.workload](random.Random(args.seed))
     sys.stdout.writelines(f"{time:.3f},{key},{size},{latency:.3f}\n" for time, key, size, latency in requests)

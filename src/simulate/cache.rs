@@ -13,7 +13,7 @@ use crate::filter::Filter;
 use crate::policy::parts::scramble;
 use crate::policy::{self, Mark, Object, Policy, Timings};
 
-const DAY_MS: f64 = 86_400_000.0;
+const HOUR_MS: f64 = 3_600_000.0;
 /// Marks are not valid for ever: see the invariants of the policies' bins. The server drops evicted ones
 /// as it reclaims space; here they are swept after this many requests.
 const SWEEP_INTERVAL: u32 = 1 << 24;
@@ -79,11 +79,21 @@ struct Entry {
     latency_us: u32,
 }
 
-/// A bucket that holds a day's writes and refills evenly.
+/// A bucket that refills evenly and, like the store's, holds an hour's share.
 struct WriteBudget {
-    daily_bytes: f64,
+    hourly_bytes: f64,
     left_bytes: f64,
     refilled_ms: u64,
+}
+
+impl WriteBudget {
+    /// Returns how full the bucket then is.
+    fn refill(&mut self, now_ms: u64) -> f32 {
+        let hours = (now_ms - self.refilled_ms) as f64 / HOUR_MS;
+        self.left_bytes = self.hourly_bytes.min(self.left_bytes + hours * self.hourly_bytes);
+        self.refilled_ms = now_ms;
+        (self.left_bytes / self.hourly_bytes) as f32
+    }
 }
 
 pub(crate) struct Cache<'trace> {
@@ -124,8 +134,8 @@ impl<'trace> Cache<'trace> {
 
     /// The trace must have times.
     pub(crate) fn limit_daily_writes(&mut self, bytes: u64) {
-        self.budget =
-            Some(WriteBudget { daily_bytes: bytes as f64, left_bytes: bytes as f64, refilled_ms: 0 });
+        let hourly_bytes = bytes as f64 / 24.0;
+        self.budget = Some(WriteBudget { hourly_bytes, left_bytes: hourly_bytes, refilled_ms: 0 });
     }
 
     /// Plays the requests with these numbers.
@@ -136,11 +146,7 @@ impl<'trace> Cache<'trace> {
             }
             let request = &self.trace.requests[number];
             if let Some(budget) = &mut self.budget {
-                let now_ms = self.trace.times_ms[number];
-                let refill_bytes = (now_ms - budget.refilled_ms) as f64 / DAY_MS * budget.daily_bytes;
-                (budget.left_bytes, budget.refilled_ms) =
-                    (budget.daily_bytes.min(budget.left_bytes + refill_bytes), now_ms);
-                self.filter.set_budget_left((budget.left_bytes / budget.daily_bytes) as f32);
+                self.filter.set_budget_left(budget.refill(self.trace.times_ms[number]));
             }
             let mut hit_bytes = None;
             for (record, object) in self.chunks.split(request) {

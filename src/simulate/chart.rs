@@ -155,7 +155,7 @@ pub(crate) fn filter_curve(trace: &Trace) -> Drawn<String> {
         mesh.x_label_formatter(&percent).y_label_formatter(&percent).draw()?;
         chart.draw_series(LineSeries::new(points, RGBColor(0x00, 0x72, 0xb2).stroke_width(2)))?;
         let note = format!("the paper's weights: {} cached, {} saved", percent(&paper_x), percent(&paper_y));
-        let offset = (if paper_x < 0.5 { 8 } else { -270 }, if paper_y > 0.1 { 12 } else { -24 });
+        let offset = (if paper_x < 0.5 { 8 } else { -270 }, if paper_y > 0.2 { 40 } else { -24 });
         let dot = EmptyElement::at((paper_x, paper_y))
             + Circle::new((0, 0), 4, RGBColor(0xd5, 0x5e, 0x00).filled());
         chart.draw_series([dot + Text::new(note, offset, (FONT, 15))])?;

@@ -71,7 +71,7 @@ fn the_adaptive_filter_spends_a_write_budget_better_than_no_filter() {
     }
     let rows = TraceFile::holding(text)
         .simulate("--policy lru --size 5% --cost bytes --filter off,adaptive --write-budget 10MB");
-    assert!(rows.iter().all(|row| number(row, "bytes_written") <= 50e6), "{rows:?}");
+    assert!(rows.iter().all(|row| number(row, "bytes_written") <= 40.5e6), "{rows:?}");
     assert!(saved(&rows[1]) > saved(&rows[0]) + 0.02, "{rows:?}");
 }
 
