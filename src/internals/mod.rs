@@ -2,5 +2,4 @@
 
 pub mod http;
 pub mod policy;
-pub mod rules;
 pub mod store;

@@ -71,13 +71,6 @@ impl AlignedBuf {
         Self { memory, len }
     }
 
-    /// Panics past the capacity.
-    pub(crate) fn extend_from_slice(&mut self, data: &[u8]) {
-        // SAFETY: `&mut self` is exclusive.
-        unsafe { self.memory.write(self.len, data) };
-        self.len += data.len();
-    }
-
     pub(crate) fn freeze(self) -> Bytes {
         Bytes::from_owner(self)
     }

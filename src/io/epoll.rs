@@ -76,7 +76,7 @@ fn waits_on(op: &Op) -> Option<(&Socket, usize)> {
         | Op::Writable(socket)
         | Op::Send { socket, .. }
         | Op::SendInPlace { socket, .. } => Some((socket, WRITING)),
-        Op::Disk(..) | Op::Done => None,
+        Op::Disk(..) | Op::Pinned { .. } | Op::Done => None,
     }
 }
 
@@ -94,9 +94,9 @@ fn attempt(slot: &mut Slot, scratch: &mut [u8], closing: bool) -> i32 {
         Op::Accept(socket) => accept_all(socket.as_raw_fd(), slot),
         Op::Connect(socket, address) => {
             // SAFETY: the address is valid for its length. A repeated connect reports how the first went.
-            match -code(
-                unsafe { libc::connect(socket.as_raw_fd(), address.as_ptr().cast(), address.len()) } as isize
-            ) {
+            let returned =
+                unsafe { libc::connect(socket.as_raw_fd(), address.as_ptr().cast(), address.len()) };
+            match -code(returned as isize) {
                 libc::EINPROGRESS | libc::EALREADY => WOULD_BLOCK,
                 libc::EISCONN => 0,
                 errno => -errno,
@@ -133,7 +133,7 @@ fn attempt(slot: &mut Slot, scratch: &mut [u8], closing: bool) -> i32 {
                 result => result,
             }
         }
-        Op::SendInPlace { .. } | Op::Disk(..) | Op::Done => -libc::EOPNOTSUPP,
+        Op::SendInPlace { .. } | Op::Pinned { .. } | Op::Disk(..) | Op::Done => -libc::EOPNOTSUPP,
     }
 }
 

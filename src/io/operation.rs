@@ -9,6 +9,7 @@ use std::task::Waker;
 use bytes::Bytes;
 use socket2::SockAddr;
 
+use super::socket::WeakSocket;
 use super::{AlignedBuf, Appender, Socket, pool};
 
 /// A repeating receive stops once this much is waiting to be taken: that is its backpressure.
@@ -43,6 +44,12 @@ pub(super) enum Op {
     SendInPlace {
         socket: Socket,
         body: Bytes,
+    },
+    /// What is left of that once it is sent. It lets the socket close, or a peer that never
+    /// acknowledges would keep it open.
+    Pinned {
+        socket: WeakSocket,
+        _body: Bytes,
     },
     Writable(Socket),
     Disk(Arc<File>, DiskOp),

@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Deref;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use socket2::{Domain, Type};
@@ -52,8 +52,20 @@ impl Socket {
         self.0.prefers_copies.set(true);
     }
 
+    pub(super) fn downgrade(&self) -> WeakSocket {
+        WeakSocket(Rc::downgrade(&self.0))
+    }
+
     pub(super) fn prefers_copies(&self) -> bool {
         self.0.prefers_copies.get()
+    }
+}
+
+pub(super) struct WeakSocket(Weak<Shared>);
+
+impl WeakSocket {
+    pub(super) fn upgrade(&self) -> Option<Socket> {
+        self.0.upgrade().map(Socket)
     }
 }
 

@@ -156,10 +156,11 @@ impl Uring {
             }
             // SAFETY: the kernel has just made this descriptor for us.
             Op::Accept(_) if result >= 0 => unsafe { slot.deliver(result) },
-            Op::SendInPlace { socket, .. } if cqueue::notif(flags) && result & COPIED != 0 => {
-                socket.prefer_copies()
+            Op::Pinned { socket, .. } if result & COPIED != 0 => {
+                socket.upgrade().inspect(|socket| socket.prefer_copies());
             }
-            Op::SendInPlace { .. } if more => {
+            Op::SendInPlace { socket, body } if more => {
+                slot.op = Op::Pinned { socket: socket.downgrade(), _body: body.clone() };
                 slot.result = Some(result);
                 slot.wake();
             }
@@ -174,7 +175,7 @@ impl Uring {
 fn entry_for(slot: &mut Slot) -> squeue::Entry {
     let fd = |socket: &super::Socket| Fd(socket.as_raw_fd());
     match &mut slot.op {
-        Op::Done => opcode::Nop::new().build(),
+        Op::Done | Op::Pinned { .. } => opcode::Nop::new().build(),
         Op::Accept(socket) => {
             opcode::AcceptMulti::new(fd(socket)).flags(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK).build()
         }

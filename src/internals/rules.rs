@@ -1,1 +1,0 @@
-//! Benchmark and fuzz entry points: rules.
