@@ -68,13 +68,18 @@ macro_rules! kinds {
                 $record(self.0, $value);
             }
         )+}
+    )+};
+}
 
-        impl<L: Label> $kind<L> {$(
+/// Gives a method a second form, for metrics that have labels.
+macro_rules! labelled {
+    ($($kind:ident::$method:ident($type:ty);)+) => {$(
+        impl<L: Label> $kind<L> {
             #[inline]
-            pub(crate) fn $method(self, label: L, $value: $type) {
-                $kind::<()>::at(self.0 + label.index() * Self::KIND.slots_per_series()).$method($value);
+            pub(crate) fn $method(self, label: L, value: $type) {
+                $kind::<()>::at(self.0 + label.index() * Self::KIND.slots_per_series()).$method(value);
             }
-        )+}
+        }
     )+};
 }
 
@@ -104,6 +109,13 @@ kinds! {
     Histogram {
         observe(duration: Duration) => add_sample;
     }
+}
+
+labelled! {
+    Counter::add(u64);
+    Gauge::add(i64);
+    Reading::set(f64);
+    Histogram::observe(Duration);
 }
 
 #[inline]

@@ -11,7 +11,7 @@ mod process;
 mod reference;
 mod slots;
 
-pub(crate) use access_log::{AccessLog, Entry, LogFormat, LogSettings, LogTarget, LogWriter, Peer, Tag};
+pub(crate) use access_log::{AccessLog, Entry, LogSettings, LogTarget, LogWriter, Peer, Tag};
 pub(crate) use exposition::exposition;
 pub(crate) use label::{Device, Neighbour, Service, Shard};
 
