@@ -83,7 +83,17 @@ def running(words: list[str], last_line: str) -> Iterator[Server]:
 def load(server: Server, home: Path, count: int, pick: str) -> None:
     script = home / "load.lua"
     script.write_text(LOAD.format(count=count, body=BODY_BYTES, pick=pick))
-    command = ["wrk", "-t1", "-c64", "-d10h", "--timeout", "60s", "-s", str(script), f"http://{server.address}/"]
+    command = [
+        "wrk",
+        "-t1",
+        "-c64",
+        "-d10h",
+        "--timeout",
+        "60s",
+        "-s",
+        str(script),
+        f"http://{server.address}/",
+    ]
     subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
 
 
