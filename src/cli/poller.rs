@@ -70,6 +70,8 @@ pub(crate) fn run(args: Args) -> Outcome {
     // Polls and relayed requests need more than the usual 1,024. If this is refused, the old limit holds.
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    // Huge pages would round every part of the list up, and it has no need of their speed.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     tokio::task::LocalSet::new().block_on(&runtime, serve(&args))
 }

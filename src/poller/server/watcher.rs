@@ -3,7 +3,8 @@
 //! The promise: after `advance` returns a time, every entry that is vouched for has a deadline no earlier
 //! than that. The rest have been revoked by a notice, which must reach the cache before the renewal does.
 
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
 use std::ops::Range;
 
 use super::list::{CacheId, Entry, EntryId, List, Phase, Question, Subscriber};
@@ -22,8 +23,8 @@ pub(super) struct Watcher {
     memory_limit_bytes: usize,
     list: List,
     origins: Origins,
-    /// The entries in [`Phase::Waiting`].
-    waiting: BTreeSet<Timer>,
+    /// The entries in [`Phase::Waiting`], and some that have been removed. A heap is a third of a tree's size.
+    waiting: BinaryHeap<Reverse<Timer>>,
     /// The entries in [`Phase::Polling`] that are still vouched for.
     expiring: BTreeSet<Timer>,
     vouched: usize,
@@ -88,7 +89,7 @@ impl Watcher {
             memory_limit_bytes,
             list: List::default(),
             origins: Origins::new(politeness),
-            waiting: BTreeSet::new(),
+            waiting: BinaryHeap::new(),
             expiring: BTreeSet::new(),
             vouched: 0,
             promised_ms: 0,
@@ -151,7 +152,11 @@ impl Watcher {
     /// Queues the polls that are due and revokes what is overdue. Returns how far leases may be renewed.
     pub(super) fn advance(&mut self, now_ms: u64) -> u64 {
         let due_ms = now_ms + self.pace.lead_ms(self.round_trip_ms);
-        while let Some(timer) = pop_before(&mut self.waiting, due_ms) {
+        while let Some(&Reverse(timer)) = self.waiting.peek().filter(|timer| timer.0.is_before(due_ms)) {
+            self.waiting.pop();
+            if !timer.is_waiting_in(&self.list) {
+                continue;
+            }
             let entry = &mut self.list[timer.entry];
             entry.phase = Phase::Polling;
             self.origins.enqueue(entry.origin, timer.entry);
@@ -160,7 +165,8 @@ impl Watcher {
             }
         }
         let until_ms = now_ms + self.pace.lease_ms(self.round_trip_ms);
-        while let Some(timer) = pop_before(&mut self.expiring, until_ms) {
+        while let Some(&timer) = self.expiring.first().filter(|timer| timer.is_before(until_ms)) {
+            self.expiring.remove(&timer);
             self.set_vouched(timer.entry, false);
         }
         self.promised_ms = self.promised_ms.max(until_ms);
@@ -256,7 +262,10 @@ impl Watcher {
 
     fn wait(&mut self, id: EntryId, deadline_ms: u64, confirmed: bool, now_ms: u64) {
         (self.list[id].phase, self.list[id].deadline_ms) = (Phase::Waiting, deadline_ms);
-        self.waiting.insert(self.timer(id));
+        if self.waiting.len() > self.list.len() * 3 / 2 + 64 {
+            self.waiting.retain(|timer| timer.0.entry != id && timer.0.is_waiting_in(&self.list));
+        }
+        self.waiting.push(Reverse(self.timer(id)));
         let leased_ms = self.promised_ms.max(now_ms + self.pace.lease_ms(self.round_trip_ms));
         self.set_vouched(id, confirmed && deadline_ms > leased_ms);
     }
@@ -293,9 +302,7 @@ impl Watcher {
     }
 
     fn remove(&mut self, id: EntryId) {
-        let timer = self.timer(id);
-        self.waiting.remove(&timer);
-        self.expiring.remove(&timer);
+        self.expiring.remove(&self.timer(id));
         let entry = self.list.remove(id);
         self.vouched -= usize::from(entry.vouched);
         self.origins.release(entry.origin);
@@ -323,9 +330,15 @@ fn notices(entry: &Entry, standing: Standing) -> impl Iterator<Item = Notice> {
     entry.subscribers.iter().map(notice)
 }
 
-fn pop_before(timers: &mut BTreeSet<Timer>, time_ms: u64) -> Option<Timer> {
-    timers.first().filter(|timer| { timer.deadline_ms } < time_ms)?;
-    timers.pop_first()
+impl Timer {
+    fn is_before(self, time_ms: u64) -> bool {
+        self.deadline_ms < time_ms
+    }
+
+    fn is_waiting_in(self, list: &List) -> bool {
+        let entry = list.get(self.entry).filter(|entry| entry.phase == Phase::Waiting);
+        entry.is_some_and(|entry| entry.deadline_ms == self.deadline_ms)
+    }
 }
 
 #[cfg(test)]
