@@ -78,7 +78,10 @@ fn log_some_traffic(format: &str) -> (Scenario, usize) {
         connect_to("127.0.0.1", net.origin.address.port()),
         Ask::get("not a target"),
     ];
-    let count = asks.into_iter().map(|ask| net.connect().ask(ask)).count();
+    let count = asks.len();
+    for ask in asks {
+        net.connect().ask(ask);
+    }
     net.origin.close_connections();
     eventually("all is logged", || fs::read_to_string(net.path("log")).unwrap().lines().count() == count);
     net.stop();
