@@ -112,7 +112,6 @@ pub(super) struct Medium {
     pub(super) disk: io::Disk,
     pub(super) claim: Claim,
     pub(super) sector_bytes: u32,
-    pub(super) is_direct: bool,
     /// The one it has, with the layout that it is to have from now on.
     pub(super) superblock: Superblock,
 }
@@ -273,7 +272,7 @@ impl Probe {
             );
         }
         let (disk, sector_bytes) = (io::Disk::new(self.file), sector_bytes.min(BLOCK_BYTES));
-        Medium { path: self.path, disk, claim: self.claim, sector_bytes, is_direct, superblock }
+        Medium { path: self.path, disk, claim: self.claim, sector_bytes, superblock }
     }
 
     /// Some file systems accept the flag and then refuse the reads.

@@ -34,11 +34,9 @@ mod shard;
 pub(crate) mod simulation;
 mod sizing;
 mod start;
-mod status;
 mod survey;
 
 use std::hash::Hasher;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use bytes::Bytes;
@@ -59,6 +57,7 @@ pub(crate) use self::sizing::memory_estimate;
 use crate::config::StoreSettings;
 use crate::index::{Fingerprint, Index, Key, Location, PARTITIONS};
 use crate::io;
+use crate::observe::catalog::store as metrics;
 use crate::policy::Timings;
 
 /// Keys that share one of these slots are taken for each other by [`Store::outdated`].
@@ -118,15 +117,14 @@ pub(crate) struct Store {
     index: Index,
     /// In the order of their addresses.
     devices: Box<[Device]>,
-    /// Devices that were named and do not take part, with the reason.
-    absent: Vec<(PathBuf, String)>,
+    /// A device was named and does not take part.
+    misses_a_device: bool,
     /// One for each shard that owns keys. A small store has fewer owners than shards.
     desks: Box<[Desk]>,
     shard_count: usize,
     chunk_bytes: u32,
     bans: Bans,
     clock: CachePadded<AtomicU64>,
-    objects: CachePadded<AtomicU64>,
     /// The stamp of the last removal, by hash of the key.
     removals: Box<[AtomicU64]>,
     /// Shards that have begun to close.
@@ -230,6 +228,16 @@ impl Store {
         })
     }
 
+    fn publish(&self) {
+        metrics::INDEX_BYTES.set(self.index.memory_bytes() as f64);
+        metrics::BANS.set(self.bans.current().len() as f64);
+        for device in &self.devices {
+            metrics::DEVICE_UP.set(device.label, f64::from(device.is_up()));
+            metrics::DEVICE_CAPACITY_BYTES.set(device.label, device.layout.capacity_bytes() as f64);
+            metrics::DEVICE_USED_BYTES.set(device.label, device.live_bytes.load(Ordering::Relaxed) as f64);
+        }
+    }
+
     /// Returns when every tombstone and ban logged so far would survive a power cut.
     async fn commit(&self) -> io::Result<()> {
         loop {
@@ -243,7 +251,7 @@ impl Store {
             if members().count() < member_count {
                 continue;
             }
-            let none_can_return = self.absent.is_empty() && self.devices.iter().all(Device::is_fenced);
+            let none_can_return = !self.misses_a_device && self.devices.iter().all(Device::is_fenced);
             return match member_count > 0 || none_can_return {
                 true => Ok(()),
                 false => Err(io::Error::other("no device of the store is in service to record it")),

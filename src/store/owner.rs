@@ -328,7 +328,6 @@ impl Books {
         self.store.spot(entry.location).count(entry.location, sign);
         self.estate.records = self.estate.records.wrapping_add_signed(sign.into());
         if entry.is_object {
-            self.store.objects.fetch_add(i64::from(sign) as u64, Ordering::Relaxed);
             metrics::OBJECTS.add(sign.into());
         }
     }

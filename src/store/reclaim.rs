@@ -280,7 +280,9 @@ impl Owner {
             };
             self.for_each_record(&share, forget).await;
         }
-        self.books().map(|mut books| books.originals.shrink_to(RECORDS_PER_TURN));
+        if let Some(mut books) = self.books() {
+            books.originals.shrink_to(RECORDS_PER_TURN);
+        }
     }
 }
 

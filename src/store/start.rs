@@ -127,7 +127,7 @@ impl Store {
             settings: settings.clone(),
             hasher: SipHasher13::new_with_key(&secret),
             index,
-            absent: parts.absent,
+            misses_a_device: !parts.absent.is_empty(),
             desks: policies.into_iter().map(desk).collect(),
             shard_count,
             chunk_bytes: sizing::chunk_bytes(
@@ -136,7 +136,6 @@ impl Store {
             ),
             bans: Bans::new(bans),
             clock: CachePadded::new(AtomicU64::new(stamp_base)),
-            objects: CachePadded::new(AtomicU64::new(objects)),
             removals: (0..REMOVAL_SLOTS).map(|_| AtomicU64::new(0)).collect(),
             closing_shards: AtomicUsize::new(0),
             reclaimers: AtomicUsize::new(devices.len()),

@@ -72,7 +72,6 @@ impl Rig {
             disk: io::Disk::simulated(bay.disk.clone()),
             claim: Default::default(),
             sector_bytes: 512,
-            is_direct: true,
             superblock: bay.superblock().unwrap_or_else(|| Superblock::unused(bay.layout)),
         };
         let mut media: Vec<_> =

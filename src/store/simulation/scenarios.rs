@@ -1,6 +1,7 @@
 //! Single situations that random work reaches too rarely, on the same simulated disks.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::rig::{self, Rig, simulate};
@@ -53,6 +54,14 @@ async fn wait_seconds(seconds: u64) {
     io::sleep(Duration::from_secs(seconds)).await;
 }
 
+fn records(shard: &ShardStore) -> u64 {
+    shard.store().devices.iter().map(|device| device.live_records.load(Relaxed)).sum()
+}
+
+fn bans(shard: &ShardStore) -> usize {
+    shard.store().bans.current().len()
+}
+
 fn journal_segments(shard: &ShardStore) -> Vec<u32> {
     shard.store().devices[0].segments_in(State::Journal).collect()
 }
@@ -87,18 +96,14 @@ fn a_ban_becomes_tombstones_and_retires_for_good() {
         shard.ban(Ban::Prefix(url(1))).await.unwrap();
         fill(shard, 300..400, 1000).await;
         wait_seconds(1300).await;
-        let status = shard.store().status();
-        assert_eq!((status.bans, status.objects), (0, 200));
+        assert_eq!((bans(shard), records(shard)), (0, 200));
         assert!(shard.store().banned(url(100).as_bytes(), "other", before), "a copy in RAM must not revive");
         let survivor = shard.get(super::key(shard.store(), &url(200))).await.unwrap();
         assert!(!shard.store().banned(&survivor.url, "other", survivor.born));
     });
     for _ in 0..2 {
         run(&mut rig, async |shard| {
-            assert_eq!(
-                (shard.store().status().bans, hits(shard, 100..200).await, hits(shard, 200..400).await),
-                (0, 0, 200)
-            );
+            assert_eq!((bans(shard), hits(shard, 100..200).await, hits(shard, 200..400).await), (0, 0, 200));
         });
     }
 }
@@ -123,10 +128,10 @@ fn a_device_that_has_lost_its_whole_journal_starts_empty_rather_than_undo_a_purg
 fn devices_fill_in_proportion_and_a_new_one_catches_up() {
     let mut rig = rig(&[20, 60]);
     let shares_used = |shard: &ShardStore| {
-        let devices = shard.store().status().devices;
+        let devices = &shard.store().devices;
         devices
             .iter()
-            .map(|device| device.used_bytes as f64 / device.capacity_bytes as f64)
+            .map(|device| device.live_bytes.load(Relaxed) as f64 / device.layout.capacity_bytes() as f64)
             .collect::<Vec<_>>()
     };
     for numbers in [0..500, 500..1000] {
@@ -166,7 +171,7 @@ fn a_failed_disk_is_taken_out_and_with_none_left_a_purge_is_not_acknowledged() {
         disks[0].state().faults.is_dead = true;
         let left = hits(shard, 0..400).await;
         wait_seconds(2).await;
-        assert!((150..250).contains(&left) && shard.store().status().objects == left as u64);
+        assert!((150..250).contains(&left) && records(shard) == left as u64);
         fill(shard, 400..500, 2000).await;
         shard.purge(&url(400)).await.unwrap();
 
@@ -185,7 +190,7 @@ fn the_scrub_finds_damage_that_no_request_has_met() {
         wait_seconds(2).await;
         bay.disk.state().alter(bay.layout.position(0, 1000), 1, |bytes| bytes[0] ^= 1);
         wait_seconds(3700).await;
-        assert_eq!((shard.store().status().objects, hits(shard, 0..100).await), (99, 99));
+        assert_eq!((records(shard), hits(shard, 0..100).await), (99, 99));
     });
 }
 
@@ -243,7 +248,7 @@ fn restarts_that_leave_segments_nearly_empty_evict_nothing() {
         run(&mut rig, async |shard| {
             fill(shard, round * 3..round * 3 + 3, 2000).await;
             wait_seconds(2).await;
-            assert_eq!(shard.store().status().objects, u64::from(round) * 3 + 3);
+            assert_eq!(records(shard), u64::from(round) * 3 + 3);
         });
     }
 }
@@ -252,10 +257,10 @@ fn restarts_that_leave_segments_nearly_empty_evict_nothing() {
 fn a_crowd_of_bans_retires_quickly_even_from_an_open_segment() {
     run(&mut rig(&[32]), async |shard| {
         fill(shard, 0..10, 1000).await;
-        let bans = (5..2600).map(|number| shard.ban(Ban::Prefix(url(number))));
-        futures_util::future::try_join_all(bans).await.unwrap();
+        let crowd = (5..2600).map(|number| shard.ban(Ban::Prefix(url(number))));
+        futures_util::future::try_join_all(crowd).await.unwrap();
         wait_seconds(30).await;
-        assert_eq!((shard.store().status().bans, hits(shard, 0..10).await), (0, 5));
+        assert_eq!((bans(shard), hits(shard, 0..10).await), (0, 5));
     });
 }
 
@@ -272,6 +277,6 @@ fn a_burst_that_outruns_a_healthy_disk_is_slowed_down_and_stored_whole() {
             io::sleep(Duration::from_micros(100)).await;
         }
         wait_seconds(2).await;
-        assert_eq!(shard.store().status().objects, 130);
+        assert_eq!(records(shard), 130);
     });
 }
