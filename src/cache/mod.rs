@@ -89,6 +89,10 @@ impl Cache {
         self.shared.store.chunk_bytes()
     }
 
+    pub(crate) fn ram_has_room_for(&self, bytes: u64) -> bool {
+        self.shared.ram.has_room_for(bytes)
+    }
+
     pub(crate) fn inline_bytes(&self) -> u32 {
         INLINE_BYTES.min(self.chunk_bytes())
     }

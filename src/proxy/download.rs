@@ -4,26 +4,25 @@
 //! The fastest reader sets its pace. Slower ones read from the store behind it, so they hold up
 //! nobody and hold no memory. With no reader left it goes on for a bounded number of bytes.
 
-use std::collections::VecDeque;
-
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::join;
 
-use super::budget::Held;
+use super::backlog::Backlog;
 use super::job::{Job, micros_since};
 use super::source::Source;
 use crate::cache::{ChunkClaim, Chunks, Entry, Filled, Layout, Lead, Provenance, Transfer};
 use crate::io::{self, Appender};
 use crate::policy::Timings;
-use crate::store::Put;
 use crate::upstream::Failure;
 
 /// How far it runs ahead while chunks are not stored and have to wait in memory.
 const UNSTORED_AHEAD: u64 = 2;
 
-pub(super) struct Download<'j> {
+pub(super) struct Download<'d, 'j> {
     job: &'j Job,
+    backlog: &'d Backlog<'j>,
     entry: Arc<Entry>,
     chunks: Chunks,
     source: Source,
@@ -33,8 +32,6 @@ pub(super) struct Download<'j> {
     head_is_stored: bool,
     /// The next chunk of the run, listed before the current one is finished.
     next: Option<ChunkClaim>,
-    /// Chunks that the store did not take, kept until the fastest reader is past them.
-    unstored: VecDeque<(ChunkClaim, Held<'j>)>,
     /// Gathered where the origin gave no validator.
     digests: Option<Vec<u8>>,
     abandoned_bytes: u64,
@@ -44,7 +41,7 @@ pub(super) struct Download<'j> {
     first_timings: Timings,
 }
 
-impl<'j> Download<'j> {
+impl Download<'_, '_> {
     /// False if another download has the first chunk of the run.
     pub(super) fn start(source: Source, transfer: &Arc<Transfer>, lead: Option<Lead>) -> bool {
         let (job, entry) = (source.job.clone(), source.entry.clone());
@@ -59,22 +56,27 @@ impl<'j> Download<'j> {
         let needs_digests = lead.is_some() && job.validators(entry.fields()).strong().is_none();
         let transfer = transfer.clone();
         io::spawn(async move {
+            let backlog = Backlog::new(&job);
             let download = Download {
                 job: &job,
-                entry,
+                backlog: &backlog,
+                entry: entry.clone(),
                 chunks,
                 source,
-                transfer,
+                transfer: transfer.clone(),
                 head_is_stored: lead.is_none(),
                 lead,
                 next: Some(first),
-                unstored: VecDeque::new(),
                 digests: needs_digests.then(Vec::new),
                 abandoned_bytes: 0,
                 timings: Timings::default(),
                 first_timings: Timings::default(),
             };
-            download.run().await;
+            join(download.run(), backlog.store_all(&entry)).await;
+            while let Some(oldest) = backlog.oldest_unstored() {
+                transfer.until_reached(oldest + 1).await;
+                backlog.release_below(oldest + 1);
+            }
         });
         true
     }
@@ -92,9 +94,7 @@ impl<'j> Download<'j> {
         self.next = None;
         self.job.fetched(self.source.received_bytes, &self.timings);
         self.source.close().await;
-        while let Some((oldest, _held)) = self.unstored.pop_front() {
-            self.transfer.until_reached(oldest.index + 1).await;
-        }
+        self.backlog.close();
     }
 
     async fn bring_run(&mut self) -> Result<(), Failure> {
@@ -158,17 +158,17 @@ impl<'j> Download<'j> {
     /// Waits until chunk `index` is within the read-ahead. False if it is not worth going on.
     async fn keep_pace(&mut self, index: u64) -> bool {
         let (limits, chunk_bytes) = (&self.job.snapshot.limits, u64::from(self.chunks.chunk_bytes));
-        let ahead =
-            if self.unstored.is_empty() { limits.read_ahead_bytes / chunk_bytes } else { UNSTORED_AHEAD };
+        self.backlog.until_room().await;
+        let is_stored = self.backlog.unstored_count() == 0;
+        let ahead = if is_stored { limits.read_ahead_bytes / chunk_bytes } else { UNSTORED_AHEAD };
         self.transfer.until_reached(index.saturating_sub(ahead.max(1))).await;
-        if let Some((oldest, _)) =
-            self.unstored.front().filter(|_| self.unstored.len() as u64 >= UNSTORED_AHEAD)
+        if let Some(oldest) = self.backlog.oldest_unstored()
+            && self.backlog.unstored_count() >= UNSTORED_AHEAD
         {
-            self.transfer.until_reached(oldest.index + 1).await;
+            self.transfer.until_reached(oldest + 1).await;
         }
-        let (furthest, is_read) = (self.transfer.furthest(), self.transfer.readers() > 0);
-        let is_stored = self.unstored.is_empty();
-        self.unstored.retain(|(claim, _)| is_read && claim.index >= furthest);
+        let is_read = self.transfer.readers() > 0;
+        self.backlog.release_below(if is_read { self.transfer.furthest() } else { u64::MAX });
         self.abandoned_bytes = if is_read { 0 } else { self.abandoned_bytes + chunk_bytes };
         is_read
             || is_stored
@@ -209,7 +209,7 @@ impl<'j> Download<'j> {
     }
 
     async fn store(&mut self, claim: ChunkClaim, chunk: Bytes, timings: Timings) {
-        let (job, index, len) = (self.job, claim.index, chunk.len());
+        let (job, index) = (self.job, claim.index);
         if index == self.transfer.run.start {
             self.first_timings = timings;
         }
@@ -224,10 +224,7 @@ impl<'j> Download<'j> {
             return;
         }
         self.digests.iter_mut().for_each(|digests| Chunks::add_digest(digests, index, &chunk));
-        let admission = job.admission(timings, self.transfer.readers());
-        if job.cache().insert_chunk(&self.entry, index, chunk, admission).await != Put::Stored {
-            self.unstored.push_back((claim, job.proxy.shared.downloading.hold(len)));
-        }
+        self.backlog.push(claim, chunk, job.admission(timings, self.transfer.readers()));
         // With a validator, the chunks so far are of use even if the rest never comes.
         if job.can_refetch(&self.entry) {
             self.store_head(None).await;

@@ -1,6 +1,7 @@
 //! The life of a request. `connection` reads it and answers a RAM hit on the spot; everything else
 //! goes through the named steps of `steps`.
 
+mod backlog;
 mod body;
 mod budget;
 mod cluster;

@@ -218,11 +218,10 @@ fn a_reader_left_behind_gets_right_bytes_even_without_a_validator_or_a_length() 
 }
 
 #[test]
-fn a_reader_left_behind_is_cut_rather_than_given_the_rest_of_another_version() {
+fn a_reader_left_behind_is_never_given_the_rest_of_another_version() {
     let untagged = |number| Object::version(number, 48 * MIB).with(|reply| reply.without("ETag"));
     let (net, stalled) = overtaken(&untagged(1));
     net.origin.switch_to(untagged(2).whole());
-    let answer = stalled.outcome();
-    assert!(answer.cut);
-    untagged(1).content().assert_at(0, &answer.body);
+    // It is cut, unless the chunks that it needs happen to have stayed.
+    untagged(1).content().assert_at(0, &stalled.outcome().body);
 }
