@@ -27,8 +27,8 @@ const OVERHEAD_BYTES: u64 = 512;
 const LARGE_BYTES: u64 = 64 * 1024;
 const MAX_USES: u8 = 3;
 /// The policy hears of an item's first hits one by one, and of later ones after these pauses.
-const HITS_TOLD_SINGLY: u8 = 16;
-const PAUSES_MS: [u64; 5] = [250, 500, 1000, 2000, 4000];
+const HITS_TOLD_SINGLY: u8 = 8;
+const PAUSES_MS: [u64; 4] = [250, 1000, 2000, 4000];
 /// At this hit a large body moves to memory from which it is sent without a copy.
 const HITS_BEFORE_LENDING: u8 = 4;
 

@@ -21,18 +21,42 @@ use super::Socket;
 
 /// Below this a copy costs less than the system calls that lend.
 pub(super) const LENT_BYTES: usize = 48 * 1024;
-const SLOT_BYTES: usize = 1 << 20;
-/// A terabyte of addresses, and no memory until it is used.
-const SLOTS: usize = 1 << 20;
+const SLOT_BYTES: [usize; 5] = [64 << 10, 128 << 10, 256 << 10, 512 << 10, 1 << 20];
+const PIPE_BYTES: usize = 1 << 20;
+/// Addresses for each size of slot. They take no memory until they are used.
+const SHELF_BYTES: usize = 1 << 38;
 
-struct Arena {
-    memory: MmapRaw,
-    /// Slots from here on have never been used.
-    unused: AtomicUsize,
+/// The slots of one size.
+#[derive(Default)]
+struct Shelf {
+    used_bytes: AtomicUsize,
+    /// Offsets in the arena.
     freed: SegQueue<usize>,
 }
 
+struct Arena {
+    memory: MmapRaw,
+    shelves: [Shelf; SLOT_BYTES.len()],
+}
+
 static ARENA: OnceLock<Option<Arena>> = OnceLock::new();
+
+impl Arena {
+    fn map() -> Option<Self> {
+        let mapping = MmapOptions::new().len(SLOT_BYTES.len() * SHELF_BYTES).no_reserve_swap().map_anon();
+        let memory = MmapRaw::from(mapping.ok()?);
+        // The kernel takes hold of huge pages several times faster. A core file has no use for any.
+        let _ = (memory.advise(Advice::HugePage), memory.advise(Advice::DontDump));
+        Some(Self { memory, shelves: Default::default() })
+    }
+
+    fn take(&self, shelf: usize) -> Option<usize> {
+        self.shelves[shelf].freed.pop().or_else(|| {
+            let offset = self.shelves[shelf].used_bytes.fetch_add(SLOT_BYTES[shelf], Ordering::Relaxed);
+            (offset < SHELF_BYTES).then_some(shelf * SHELF_BYTES + offset)
+        })
+    }
+}
 
 struct Slot {
     arena: &'static Arena,
@@ -49,36 +73,24 @@ impl AsRef<[u8]> for Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
+        let (memory, shelf) = (&self.arena.memory, self.offset / SHELF_BYTES);
         // SAFETY: nothing in this process refers to the slot any more.
         let unmapped = unsafe {
-            self.arena.memory.unchecked_advise_range(UncheckedAdvice::DontNeed, self.offset, self.len)
+            memory.unchecked_advise_range(UncheckedAdvice::DontNeed, self.offset, SLOT_BYTES[shelf])
         };
         // A slot that still has its pages must never be written again.
         if unmapped.is_ok() {
-            self.arena.freed.push(self.offset);
+            self.arena.shelves[shelf].freed.push(self.offset);
         }
     }
 }
 
-/// A copy of `body` that writers send without copying it again. `None` if it does not suit.
+/// A copy of `body` that writers send without copying it again. `None` if it is small, or would
+/// leave more than a quarter of its slot empty.
 pub(crate) fn lendable_copy(body: &[u8]) -> Option<Bytes> {
-    if !(LENT_BYTES..=SLOT_BYTES).contains(&body.len()) || is_lendable(body) {
-        return None;
-    }
-    let arena = ARENA.get_or_init(|| {
-        let memory =
-            MmapRaw::from(MmapOptions::new().len(SLOTS * SLOT_BYTES).no_reserve_swap().map_anon().ok()?);
-        // A huge page would make a small body cost a whole slot, and a core file has no use for these.
-        let _ = (memory.advise(Advice::NoHugePage), memory.advise(Advice::DontDump));
-        Some(Arena { memory, unused: AtomicUsize::new(0), freed: SegQueue::new() })
-    });
-    let arena = arena.as_ref()?;
-    let fresh = || {
-        Some(arena.unused.fetch_add(1, Ordering::Relaxed))
-            .filter(|&slot| slot < SLOTS)
-            .map(|slot| slot * SLOT_BYTES)
-    };
-    let slot = Slot { arena, offset: arena.freed.pop().or_else(fresh)?, len: body.len() };
+    let shelf = SLOT_BYTES.iter().position(|&slot| (slot / 4 * 3..=slot).contains(&body.len()))?;
+    let arena = ARENA.get_or_init(Arena::map).as_ref().filter(|_| !is_lendable(body))?;
+    let slot = Slot { arena, offset: arena.take(shelf)?, len: body.len() };
     // One call in place of a fault for each page, where the kernel has it.
     let _ = arena.memory.advise_range(Advice::PopulateWrite, slot.offset, slot.len);
     // SAFETY: the slot is ours alone, and long enough.
@@ -105,7 +117,7 @@ impl Pipe {
     fn open() -> io::Result<Self> {
         let (out, into) = pipe::pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
         // A pipe of the usual size works too, with more calls.
-        let _ = pipe::fcntl_setpipe_size(&into, SLOT_BYTES);
+        let _ = pipe::fcntl_setpipe_size(&into, PIPE_BYTES);
         Ok(Self { out, into, sink: File::options().write(true).open("/dev/null")? })
     }
 }
