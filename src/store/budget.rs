@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
-/// Reclaim may rewrite this much for each byte admitted. With padding and summaries, all that is written
-/// stays under one and a half times what is admitted.
-const REWRITE_SHARE: f64 = 0.38;
+/// For each byte admitted, this much more may be written: headers, padding and summaries first, and
+/// rewrites with the rest. It leaves a margin under one half for the journal and for saved credit.
+const EXTRA_SHARE: f64 = 0.42;
 /// The credit that can be saved up, as a share of the capacity.
 const SAVED_SHARE: f64 = 0.05;
 
@@ -47,8 +47,10 @@ impl RewriteCredit {
         Self { full_bytes, left_bytes: full_bytes }
     }
 
-    pub(super) fn earn(&mut self, admitted_bytes: u32) {
-        self.left_bytes = (self.left_bytes + f64::from(admitted_bytes) * REWRITE_SHARE).min(self.full_bytes);
+    /// Overhead can use up the credit, but leaves no debt.
+    pub(super) fn earn(&mut self, admitted_bytes: u32, overhead_bytes: u64) {
+        let earned_bytes = f64::from(admitted_bytes) * EXTRA_SHARE - overhead_bytes as f64;
+        self.left_bytes = (self.left_bytes + earned_bytes).clamp(self.left_bytes.min(0.0), self.full_bytes);
     }
 
     pub(super) fn try_spend(&mut self, worth: f32, bytes: u32) -> bool {
@@ -89,7 +91,7 @@ mod tests {
         let mut rewritten = Vec::new();
         for _ in 0..100_000 {
             let worth = random.f32();
-            if credit.try_spend(worth, 100) { rewritten.push(worth) } else { credit.earn(100) }
+            if credit.try_spend(worth, 100) { rewritten.push(worth) } else { credit.earn(100, 4) }
         }
         assert!(rewritten.len() < 29_000, "{}", rewritten.len());
         assert!(rewritten[5000..].iter().all(|worth| *worth > 0.6));

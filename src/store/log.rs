@@ -100,6 +100,11 @@ impl Log {
         self.queues.iter().map(|queue| queue.appended_bytes.take()).sum()
     }
 
+    /// Those of the bytes written since the last call that are no record's.
+    pub(super) fn take_overhead_bytes(&mut self) -> u64 {
+        self.queues.iter().map(|queue| queue.overhead_bytes.take()).sum()
+    }
+
     /// Starts to make every record so far durable, and returns a wait for that.
     pub(super) fn flush(&mut self) -> impl Future<Output = ()> + use<> {
         self.lanes.iter_mut().flatten().for_each(|open| open.pad_and_write(BLOCK_BYTES));
@@ -213,7 +218,7 @@ impl OpenSegment {
     /// `end` must be no further than the end of the present stripe.
     fn pad_to(&mut self, end: u32) {
         let missing = (end - self.end()) as usize;
-        self.queue.appended_bytes.update(|bytes| bytes + missing as u64);
+        self.queue.add_overhead(missing as u64);
         let buffer = self.reserve(missing as u32);
         (0..missing)
             .step_by(ZEROS.len())
@@ -241,7 +246,8 @@ impl OpenSegment {
         }
         self.pad_to(trailer_start);
         self.reserve(trailer.len() as u32).push(&trailer);
-        self.queue.appended_bytes.update(|bytes| bytes + trailer.len() as u64);
+        // Freeing the segment will write its two labels again.
+        self.queue.add_overhead(trailer.len() as u64 + 2 * u64::from(BLOCK_BYTES));
         self.pad_and_write(BLOCK_BYTES);
     }
 }

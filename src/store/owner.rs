@@ -240,8 +240,10 @@ impl Books {
         let location = self.log.append(Lane::NewRecords, &header, payload, vetted);
         self.bury(fingerprint, old);
         self.set_entry(fingerprint, Entry { location, mark: mark.0, is_object: kind == Kind::Object });
-        self.credit.earn(record_bytes);
-        metrics::ADMITTED_BYTES.add(lengths.iter().sum::<u32>().into());
+        let payload_bytes = lengths.iter().sum();
+        self.credit
+            .earn(payload_bytes, u64::from(record_bytes - payload_bytes) + self.log.take_overhead_bytes());
+        metrics::ADMITTED_BYTES.add(payload_bytes.into());
         Some(Put::Stored)
     }
 

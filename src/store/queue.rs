@@ -35,6 +35,8 @@ pub(super) struct Queue {
     max_backlog_bytes: u64,
     /// What has taken up room on the device since the budget last asked.
     pub(super) appended_bytes: Cell<u64>,
+    /// Padding, summaries and labels, since the credit for rewrites last paid for them.
+    pub(super) overhead_bytes: Cell<u64>,
     /// When the oldest unfinished write was queued.
     oldest: Cell<Option<Instant>>,
     /// These four count writes.
@@ -48,7 +50,7 @@ pub(super) struct Queue {
 impl Queue {
     pub(super) fn new(store: Arc<Store>, device: usize) -> Self {
         let max_backlog_bytes = sizing::backlog_bytes(store.desks.len(), store.devices.len());
-        let (writes, backlog_bytes, appended_bytes, oldest, progress) = Default::default();
+        let (writes, backlog_bytes, appended_bytes, overhead_bytes, oldest, progress) = Default::default();
         let (queued, written, to_sync, synced) = Default::default();
         Self {
             store,
@@ -57,6 +59,7 @@ impl Queue {
             backlog_bytes,
             max_backlog_bytes,
             appended_bytes,
+            overhead_bytes,
             oldest,
             queued,
             written,
@@ -68,6 +71,11 @@ impl Queue {
 
     pub(super) fn device(&self) -> &Device {
         &self.store.devices[self.device]
+    }
+
+    pub(super) fn add_overhead(&self, bytes: u64) {
+        self.appended_bytes.update(|total| total + bytes);
+        self.overhead_bytes.update(|total| total + bytes);
     }
 
     pub(super) fn is_slow(&self) -> bool {

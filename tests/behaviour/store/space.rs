@@ -45,6 +45,7 @@ fn under_a_zipf_load_at_most_half_as_much_again_is_written_as_is_admitted() {
         ["written", "admitted", "rewritten"].map(|what| metrics.sum(&format!("store_{what}_bytes_total")))
     });
     let [written, admitted, rewritten] = [0, 1, 2].map(|index| after[index] - before[index]);
+    println!("{:.3} bytes written for each admitted", written / admitted);
     assert!(rewritten > 0.0 && written < 1.5 * admitted, "{written} for {admitted}");
 }
 
