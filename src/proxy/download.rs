@@ -53,7 +53,7 @@ impl Download<'_, '_> {
         transfer.set_ranged(source.is_ranged());
         transfer.advance_to(first.index + 1);
         lead.iter().for_each(|lead| lead.announce(Filled::Ready(entry.clone(), Some(transfer.clone()))));
-        let needs_digests = lead.is_some() && job.validators(entry.fields()).strong().is_none();
+        let needs_digests = lead.is_some() && !job.tells_versions_apart(&entry);
         let transfer = transfer.clone();
         io::spawn(async move {
             let backlog = Backlog::new(&job);

@@ -52,11 +52,16 @@ impl Job {
         Validators::of(fields).ignoring_etag(self.route.ignore_etag)
     }
 
+    /// By a strong validator or, where the operator has ETags ignored, by length and any date.
+    pub(super) fn tells_versions_apart(&self, entry: &Entry) -> bool {
+        self.route.ignore_etag || self.validators(entry.fields()).strong().is_some()
+    }
+
     /// Whether a later response can be shown to hold the same bytes, so that chunks may be fetched again.
     pub(super) fn can_refetch(&self, entry: &Entry) -> bool {
         let proof = |chunks: &crate::cache::Chunks| {
             chunks.total_bytes.is_some()
-                && (!chunks.digests.is_empty() || self.validators(entry.fields()).strong().is_some())
+                && (!chunks.digests.is_empty() || self.tells_versions_apart(entry))
         };
         entry.status == 200 && entry.chunks().is_some_and(proof)
     }

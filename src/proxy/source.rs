@@ -217,7 +217,11 @@ impl Source {
         if freshness::assess(&exchange, &job.freshness_options()).is_err_and(NotStorable::is_personal) {
             return Err(Failure::Lost);
         }
-        let proven = validators.strong().is_none() || validators.same_version(&job.validators(head.fields()));
+        let later = job.validators(head.fields());
+        let proven = match validators.strong() {
+            Some(_) => validators.same_version(&later),
+            None => !job.route.ignore_etag || validators.is_confirmed_by(&later),
+        };
         if !proven || extent.total_bytes.is_some_and(|total| Some(total) != entry.total_bytes()) {
             return Err(Failure::Changed);
         }
