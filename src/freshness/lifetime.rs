@@ -104,9 +104,9 @@ impl Freshness {
             Verdict::Validate
         } else if overdue_ms < 0 {
             Verdict::Fresh
-        } else if self.traits.never_stale {
-            Verdict::Validate
-        } else if request.max_stale_s.is_some_and(|limit_s| overdue_ms > milliseconds(limit_s)) {
+        } else if self.traits.never_stale
+            || request.max_stale_s.is_some_and(|limit_s| overdue_ms > milliseconds(limit_s))
+        {
             Verdict::Validate
         } else if overdue_ms < milliseconds(self.stale_while_revalidate_s)
             && (request.max_age_s.is_none() || request.max_stale_s.is_some())
