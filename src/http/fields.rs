@@ -136,11 +136,20 @@ impl<'b> Fields<'b> {
 
 fn lines(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     std::iter::from_fn(move || {
-        let end = memchr::memchr(b'\n', rest)?;
+        let end = line_end(rest)?;
         let line = &rest[..end];
         rest = &rest[end + 1..];
         Some(line)
     })
+}
+
+/// Lines are too short to repay a call that first chooses the CPU's widest vectors.
+fn line_end(text: &[u8]) -> Option<usize> {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(finder) = memchr::arch::x86_64::sse2::memchr::One::new(b'\n') {
+        return finder.find(text);
+    }
+    memchr::memchr(b'\n', text)
 }
 
 /// Where `part`, which borrows from `whole`, begins in it.

@@ -18,7 +18,11 @@ macro_rules! known_names {
 
             /// Recognises a name in any letter case. Compiles to a jump on the length.
             pub(crate) fn of(name: &[u8]) -> Option<Self> {
-                $(if name.len() == $text.len() && name.eq_ignore_ascii_case($text.as_bytes()) {
+                let initial = name.first()? | 0x20;
+                $(if name.len() == $text.len()
+                    && initial == $text.as_bytes()[0] | 0x20
+                    && (name == $text.as_bytes() || name.eq_ignore_ascii_case($text.as_bytes()))
+                {
                     return Some(Self::$variant);
                 })*
                 None
