@@ -60,8 +60,7 @@ impl Job {
     /// Whether a later response can be shown to hold the same bytes, so that chunks may be fetched again.
     pub(super) fn can_refetch(&self, entry: &Entry) -> bool {
         let proof = |chunks: &crate::cache::Chunks| {
-            chunks.total_bytes.is_some()
-                && (!chunks.digests.is_empty() || self.tells_versions_apart(entry))
+            chunks.total_bytes.is_some() && (!chunks.digests.is_empty() || self.tells_versions_apart(entry))
         };
         entry.status == 200 && entry.chunks().is_some_and(proof)
     }
