@@ -6,7 +6,7 @@ import sys
 from collections import defaultdict
 from xml.sax.saxutils import escape
 
-NAMES = {"ats": "Traffic Server", "squid": "Squid", "varnish": "Varnish", "floor": "kernel floor"}
+NAMES = {"trafficserver": "Traffic Server", "squid": "Squid", "varnish": "Varnish", "floor": "kernel floor"}
 COLOURS = {"millpond": "#1b6ca8", "floor": "#d5d9dd"}
 PANEL_WIDTH, PANEL_HEIGHT, COLUMNS = 300, 160, 3
 LABEL_WIDTH, LONGEST_BAR, ROW_HEIGHT = 95, 150, 20

@@ -161,6 +161,15 @@ impl Entry {
         u64::from(self.from.latency_us).saturating_mul(chunk_count).try_into().unwrap_or(u32::MAX)
     }
 
+    /// Starts to load what a small hit copies.
+    pub(crate) fn prefetch_start(&self) {
+        const SMALL_BYTES: usize = 3072;
+        crate::io::prefetch(&*self.head);
+        if let Layout::Inline(body) = &self.layout {
+            crate::io::prefetch(&body[..body.len().min(SMALL_BYTES)]);
+        }
+    }
+
     pub(super) fn inline_body(&self) -> Bytes {
         match &self.layout {
             Layout::Inline(body) => body.clone(),

@@ -1,7 +1,7 @@
 //! A lock-free table of work in progress, by key, through which shards find each other's fetches.
 //! It holds no more than there are origin connections.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use crossbeam_epoch::pin;
 use smallvec::SmallVec;
@@ -11,8 +11,9 @@ use crate::io::Published;
 
 const BUCKETS: usize = 8192;
 
-/// Never changed in place: a writer publishes a changed copy.
-type Bucket<T> = SmallVec<[(Key, Arc<T>); 1]>;
+/// Never changed in place: a writer publishes a changed copy. A replaced one lingers, so it keeps no flight
+/// alive; whoever lists a flight does that until it is released.
+type Bucket<T> = SmallVec<[(Key, Weak<T>); 1]>;
 
 pub(super) struct Flights<T>(Box<[Published<Bucket<T>>]>);
 
@@ -22,8 +23,8 @@ impl<T> Default for Flights<T> {
     }
 }
 
-fn find<T>(bucket: &[(Key, Arc<T>)], key: Key) -> Option<&Arc<T>> {
-    bucket.iter().find(|(listed, _)| *listed == key).map(|(_, flight)| flight)
+fn find<T>(bucket: &[(Key, Weak<T>)], key: Key) -> Option<Arc<T>> {
+    bucket.iter().find(|(listed, _)| *listed == key)?.1.upgrade()
 }
 
 impl<T: Send + Sync + 'static> Flights<T> {
@@ -32,7 +33,7 @@ impl<T: Send + Sync + 'static> Flights<T> {
     }
 
     pub(super) fn get(&self, key: Key) -> Option<Arc<T>> {
-        find(self.bucket(key).get(&pin())?, key).cloned()
+        find(self.bucket(key).get(&pin())?, key)
     }
 
     /// Lists `flight` under `key`, unless one is listed already that `is_alive` accepts.
@@ -62,11 +63,12 @@ impl<T: Send + Sync + 'static> Flights<T> {
         loop {
             let current = place.get(guard);
             let all = current.map_or(&[][..], |bucket| bucket);
-            if !allowed(find(all, key)) {
-                return find(all, key).cloned();
+            let listed = find(all, key);
+            if !allowed(listed.as_ref()) {
+                return listed;
             }
             let others = all.iter().filter(|(listed, _)| *listed != key).cloned();
-            let changed: Bucket<T> = others.chain(new.map(|new| (key, new.clone()))).collect();
+            let changed: Bucket<T> = others.chain(new.map(|new| (key, Arc::downgrade(new)))).collect();
             if place.replace(current, (!changed.is_empty()).then(|| Box::new(changed)), guard).is_ok() {
                 return None;
             }

@@ -43,6 +43,11 @@ impl Lookup {
 }
 
 impl Cache {
+    /// Makes a `peek` quicker, on a busy shard.
+    pub(crate) async fn warm(&self, url_key: Key) {
+        self.shared.ram.warm(url_key).await;
+    }
+
     /// Shows `use_entry` the response for a request if RAM has it. It allocates nothing, and counts
     /// as a hit only if `use_entry` gives a value.
     pub(crate) fn peek<T>(
@@ -98,8 +103,11 @@ impl Cache {
             let same = |seen: &Arc<Entry>| seen.version == entry.version && seen.from.born == entry.from.born;
             !lookup.resident.iter().chain(&lookup.entry).any(same)
         };
+        let is_new =
+            |key| matches!(self.resident(key, &pin()), Some(Item::Response(entry)) if differs(entry));
         self.shared.store.locate(lookup.key) != lookup.location
-            || matches!(self.resident(lookup.key, &pin()), Some(Item::Response(entry)) if differs(entry))
+            || is_new(lookup.key)
+            || lookup.varies() && is_new(lookup.url_key)
     }
 
     pub(crate) fn chunk_in_ram(&self, entry: &Entry, index: u64, counts: bool) -> Option<Bytes> {
@@ -200,10 +208,8 @@ impl Cache {
             _ => return None,
         };
         let weight = self.weigh(key, &record, item.provenance()?.cost_percent, counts);
-        if counts && self.shared.ram.wants(key, weight.size_bytes) {
-            if let Item::Response(entry) = &mut item {
-                *entry = Arc::new(entry.compact());
-            }
+        if counts && self.shared.ram.wants_item(key, &item, weight.size_bytes) {
+            item = item.compact();
             self.shared
                 .ram
                 .insert(key, item.clone(), weight, || self.shared.store.locate(key) == Some(record.location));

@@ -100,6 +100,7 @@ impl Cache {
     /// Frees what the shards have replaced. Call it now and then on each, or an idle one keeps that memory.
     pub(crate) fn tidy(&self) {
         crossbeam_epoch::pin().flush();
+        crate::io::release_free_memory();
     }
 
     fn part_key(&self, entry: &Entry, part: u64) -> Key {

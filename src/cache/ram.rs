@@ -25,6 +25,8 @@ const MAX_BUCKETS: u64 = 1 << 22;
 const OVERHEAD_BYTES: u64 = 512;
 /// Items from this size are freed promptly instead of in batches.
 const LARGE_BYTES: u64 = 64 * 1024;
+/// Records that were turned away are forgotten each time that they add up to this many tiers.
+const TIERS_A_PERIOD: u64 = 4;
 const MAX_USES: u8 = 3;
 /// The policy hears of an item's first hits one by one, and of later ones after these pauses.
 const HITS_TOLD_SINGLY: u8 = 8;
@@ -46,6 +48,14 @@ impl Item {
             Self::Response(entry) => Some(&entry.from),
             Self::Variants(variants) => Some(&variants.from),
             Self::Chunk(_) => None,
+        }
+    }
+
+    /// The same, keeping no receive or read buffer alive.
+    pub(super) fn compact(self) -> Self {
+        match self {
+            Self::Response(entry) => Self::Response(Arc::new(entry.compact())),
+            other => other,
         }
     }
 
@@ -122,7 +132,7 @@ impl Resident {
 struct Bucket {
     /// Hints only: a wrong one hides an item until the clock takes it.
     tags: [AtomicU8; WAYS],
-    /// The tag of the last record of this bucket that was read from disk and not taken in.
+    /// The tag of the last record of this bucket that was read from disk and not taken in, and its period.
     turned_away: AtomicU8,
     ways: [Published<Resident>; WAYS],
 }
@@ -133,6 +143,8 @@ pub(super) struct Ram {
     buckets: Box<[Bucket]>,
     capacity_bytes: u64,
     used_bytes: CachePadded<AtomicU64>,
+    /// Of the records that found the tier full.
+    offered_bytes: CachePadded<AtomicU64>,
     hand: CachePadded<AtomicUsize>,
 }
 
@@ -143,20 +155,46 @@ fn tag(key: Key) -> u8 {
 impl Ram {
     pub(super) fn new(capacity_bytes: u64) -> Self {
         let count = (capacity_bytes / BYTES_PER_BUCKET).clamp(1, MAX_BUCKETS);
-        let (used_bytes, hand) = Default::default();
-        Self { buckets: (0..count).map(|_| Bucket::default()).collect(), capacity_bytes, used_bytes, hand }
+        let (used_bytes, offered_bytes, hand) = Default::default();
+        Self {
+            buckets: (0..count).map(|_| Bucket::default()).collect(),
+            capacity_bytes,
+            used_bytes,
+            offered_bytes,
+            hand,
+        }
     }
 
     fn bucket(&self, key: Key) -> &Bucket {
         &self.buckets[((u64::from(key.0 as u32) * self.buckets.len() as u64) >> 32) as usize]
     }
 
-    pub(super) fn get<'g>(&'g self, key: Key, guard: &'g Guard) -> Option<&'g Resident> {
+    /// The residents whose tag is that of `key`. Finding them reads only the bucket.
+    fn candidates<'g>(&'g self, key: Key, guard: &'g Guard) -> impl Iterator<Item = &'g Resident> {
         let bucket = self.bucket(key);
-        let candidates = (0..WAYS).filter(|&way| bucket.tags[way].load(Relaxed) == tag(key));
-        candidates
-            .filter_map(|way| bucket.ways[way].get(guard))
-            .find(|resident| resident.key == key && resident.confirmed.load(SeqCst))
+        let ways = (0..WAYS).filter(move |&way| bucket.tags[way].load(Relaxed) == tag(key));
+        ways.filter_map(|way| bucket.ways[way].get(guard))
+    }
+
+    pub(super) fn get<'g>(&'g self, key: Key, guard: &'g Guard) -> Option<&'g Resident> {
+        self.candidates(key, guard).find(|resident| resident.key == key && resident.confirmed.load(SeqCst))
+    }
+
+    /// Brings what a hit on `key` will read into the CPU's cache. Each piece says where the next one is,
+    /// and other requests are served while it is on its way.
+    pub(super) async fn warm(&self, key: Key) -> Option<()> {
+        let with_entry = |prefetch: fn(&Entry)| match &self.get(key, &pin())?.item {
+            Item::Response(entry) => Some(prefetch(entry)),
+            _ => None,
+        };
+        io::prefetch(self.bucket(key));
+        io::step_aside().await?;
+        self.candidates(key, &pin()).next().map(io::prefetch)?;
+        io::step_aside().await?;
+        with_entry(io::prefetch)?;
+        io::step_aside().await?;
+        with_entry(Entry::prefetch_start)?;
+        io::step_aside().await
     }
 
     /// Notes a hit on `key`, and gives its weight if the policy should hear of it.
@@ -189,10 +227,21 @@ impl Ram {
         self.used_bytes.load(Relaxed) + size_bytes + OVERHEAD_BYTES <= self.capacity_bytes
     }
 
-    /// Whether a record just read from disk deserves RAM: while there is room, or when it is read
-    /// again soon. So a scan of the disk evicts nothing.
+    /// Whether a record just read from disk deserves RAM: while there is room, or when it is read again
+    /// so soon that it might have stayed. So neither a scan of the disk nor a long loop evicts anything.
     pub(super) fn wants(&self, key: Key, size_bytes: u64) -> bool {
-        self.has_room_for(size_bytes) || self.bucket(key).turned_away.swap(tag(key), Relaxed) == tag(key)
+        if self.has_room_for(size_bytes) {
+            return true;
+        }
+        let period_bytes = (TIERS_A_PERIOD * self.capacity_bytes).max(1);
+        let period = self.offered_bytes.fetch_add(size_bytes, Relaxed) / period_bytes;
+        let mark = tag(key) ^ period as u8;
+        self.bucket(key).turned_away.swap(mark, Relaxed) == mark
+    }
+
+    /// Like `wants`. The head of a large object always does: it is tiny, and spares each request a read.
+    pub(super) fn wants_item(&self, key: Key, item: &Item, size_bytes: u64) -> bool {
+        matches!(item, Item::Response(entry) if entry.chunks().is_some()) || self.wants(key, size_bytes)
     }
 
     /// Replaces what `key` had, if `still_valid` agrees once the item is in place. A purge changes
@@ -308,5 +357,13 @@ mod tests {
         let ram = Ram::new(ITEM_BYTES);
         assert!(!ram.wants(key(1), ITEM_BYTES));
         assert!(ram.wants(key(1), ITEM_BYTES));
+    }
+
+    #[test]
+    fn a_loop_far_larger_than_the_tier_is_kept_out() {
+        let ram = Ram::new(64 * ITEM_BYTES);
+        ram.account(64 * ITEM_BYTES as i64);
+        let wanted = (0..1800).filter(|turn| ram.wants(key(turn % 9), 64 * ITEM_BYTES)).count();
+        assert!(wanted < 18, "{wanted}");
     }
 }

@@ -129,7 +129,7 @@ impl Drop for Attachment {
 /// One chunk on its way in.
 pub(crate) struct Arriving {
     pub(crate) transfer: Arc<Transfer>,
-    /// Empty once the download has let go, so that the table's garbage pins no chunk.
+    /// Empty once the download has let go, so that a reader who lags pins no chunk.
     bytes: arc_swap::ArcSwapOption<Growing>,
     complete: AtomicBool,
     released: AtomicBool,

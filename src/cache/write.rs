@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::lookup::REWRITTEN_BYTES;
 use super::ram::{Item, Weight};
 use super::variants::Variants;
-use super::{Cache, Entry, Layout, Lookup, Provenance};
+use super::{Cache, Entry, Layout, Lookup, Provenance, Shared};
 use crate::http::Fields;
 use crate::index::Key;
 use crate::io;
@@ -67,7 +67,7 @@ impl Cache {
         }
         let body = entry.inline_body();
         if body.len() <= REWRITTEN_BYTES || lookup.location.is_none() {
-            return self.insert(Arc::new(entry.compact()), admission).await;
+            return self.insert(entry, admission).await;
         }
         let update =
             record(self.update_key(&entry), Kind::Part, &entry.from, entry.encode(), Bytes::new(), admission);
@@ -202,14 +202,12 @@ impl Cache {
     /// What the filter refuses is not cached at all; what the disks cannot take stays in RAM.
     async fn put(&self, record: NewRecord, item: Item) {
         let (key, born, weight) = (record.key, record.born, weight(&record));
+        let Shared { ram, store, .. } = &*self.shared;
         match self.log.put(record).await {
             // Most responses are never asked for again. This one enters a full RAM tier if it is.
-            Put::Stored if !self.shared.ram.remove(key) && !self.shared.ram.wants(key, weight.size_bytes) => {
-            }
-            Put::Stored | Put::Shed => {
-                self.shared.ram.insert(key, item, weight, || !self.shared.store.outdated(key, born))
-            }
-            Put::Refused => drop(self.shared.ram.remove(key)),
+            Put::Stored if !ram.remove(key) && !ram.wants_item(key, &item, weight.size_bytes) => {}
+            Put::Stored | Put::Shed => ram.insert(key, item.compact(), weight, || !store.outdated(key, born)),
+            Put::Refused => drop(ram.remove(key)),
             Put::Outdated => {}
         }
     }

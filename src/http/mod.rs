@@ -21,6 +21,8 @@ mod laws;
 #[cfg(test)]
 pub(crate) mod tests;
 
+use std::mem::MaybeUninit;
+
 pub(crate) use body::{BadBody, BodyDecoder, Decoded, Framing};
 pub(crate) use fields::{Fields, OwnedFields};
 pub(crate) use name::{Name, Names};
@@ -63,3 +65,20 @@ impl HeadLimits {
 
 /// Heads with up to this many fields are parsed without allocating.
 const USUAL_FIELDS: usize = 64;
+
+/// Runs `parse` with room for the usual number of fields, and again with more if it fails with `too_many`.
+#[inline]
+fn with_field_slots<'b, T, E: PartialEq>(
+    input: &'b [u8],
+    limits: HeadLimits,
+    too_many: E,
+    parse: impl Fn(&mut [MaybeUninit<httparse::Header<'b>>]) -> Result<T, E>,
+) -> Result<T, E> {
+    match parse(&mut [const { MaybeUninit::uninit() }; USUAL_FIELDS][..limits.fields.min(USUAL_FIELDS)]) {
+        Err(error) if error == too_many && limits.fields > USUAL_FIELDS => {
+            let lines = memchr::memchr_iter(b'\n', input).take(limits.fields).count();
+            parse(&mut vec![MaybeUninit::uninit(); lines])
+        }
+        parsed => parsed,
+    }
+}

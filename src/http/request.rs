@@ -6,9 +6,7 @@
 use std::mem::MaybeUninit;
 
 use super::fields::offset_in;
-use super::{
-    Authority, Fields, Framing, HeadLimits, Name, Names, Scheme, USUAL_FIELDS, Url, Version, syntax,
-};
+use super::{Authority, Fields, Framing, HeadLimits, Name, Names, Scheme, Url, Version, syntax};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Method {
@@ -130,14 +128,9 @@ pub(crate) struct Request<'b> {
 impl<'b> Request<'b> {
     /// Parses the head at the start of `input`. `None` asks for more input.
     pub(crate) fn parse(input: &'b [u8], limits: HeadLimits) -> Result<Option<Self>, BadRequest> {
-        let mut slots = [const { MaybeUninit::uninit() }; USUAL_FIELDS];
-        match Self::parse_into(input, limits, &mut slots[..limits.fields.min(USUAL_FIELDS)]) {
-            Err(BadRequest::TooManyFields(_)) if limits.fields > USUAL_FIELDS => {
-                let lines = memchr::memchr_iter(b'\n', input).count();
-                Self::parse_into(input, limits, &mut vec![MaybeUninit::uninit(); limits.fields.min(lines)])
-            }
-            parsed => parsed,
-        }
+        super::with_field_slots(input, limits, BadRequest::TooManyFields(limits.fields), |slots| {
+            Self::parse_into(input, limits, slots)
+        })
     }
 
     /// Parses a copy of [`Request::head`], or a head that the proxy wrote itself.

@@ -2,7 +2,7 @@
 
 use std::mem::MaybeUninit;
 
-use super::{Fields, Framing, HeadLimits, Method, Name, Names, USUAL_FIELDS, Version, syntax};
+use super::{Fields, Framing, HeadLimits, Method, Name, Names, Version, syntax};
 
 /// Why a response cannot be passed on. Its connection cannot be used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -47,14 +47,22 @@ pub(crate) struct Response<'b> {
 impl<'b> Response<'b> {
     /// Parses the head at the start of `input`. `None` asks for more input.
     pub(crate) fn parse(input: &'b [u8], limits: HeadLimits) -> Result<Option<Self>, BadResponse> {
+        super::with_field_slots(input, limits, BadResponse::TooManyFields(limits.fields), |slots| {
+            Self::parse_into(input, limits, slots)
+        })
+    }
+
+    fn parse_into(
+        input: &'b [u8],
+        limits: HeadLimits,
+        slots: &mut [MaybeUninit<httparse::Header<'b>>],
+    ) -> Result<Option<Self>, BadResponse> {
         let allowed = &input[..input.len().min(limits.head_bytes)];
-        let lines = memchr::memchr_iter(b'\n', allowed).take(limits.fields).count();
-        let mut slots = smallvec::SmallVec::<[_; USUAL_FIELDS]>::from_elem(MaybeUninit::uninit(), lines);
         let mut parsed = httparse::Response::new(&mut []);
         let outcome = httparse::ParserConfig::default()
             .allow_spaces_after_header_name_in_responses(true)
             .allow_multiple_spaces_in_response_status_delimiters(true)
-            .parse_response_with_uninit_headers(&mut parsed, allowed, &mut slots);
+            .parse_response_with_uninit_headers(&mut parsed, allowed, slots);
         let head = match outcome {
             Ok(httparse::Status::Complete(length)) => &input[..length],
             Ok(httparse::Status::Partial) if input.len() < limits.head_bytes => return Ok(None),

@@ -36,14 +36,6 @@ impl Allocation {
     fn at(&self, offset: usize) -> *mut u8 {
         self.start.as_ptr().wrapping_add(offset)
     }
-
-    /// # Safety
-    /// Nobody else may read or write `offset..offset + data.len()`.
-    unsafe fn write(&self, offset: usize, data: &[u8]) {
-        assert!(data.len() <= self.capacity - offset, "the buffer has no room");
-        // SAFETY: in bounds by the check above, and exclusive by the caller's word.
-        unsafe { self.at(offset).copy_from_nonoverlapping(data.as_ptr(), data.len()) }
-    }
 }
 
 impl Drop for Allocation {
@@ -159,9 +151,22 @@ impl Appender {
 
     /// Panics if `data` is longer than `room`.
     pub(crate) fn push(&mut self, data: &[u8]) {
-        // SAFETY: readers stay below the published length, and there is one appender.
+        assert!(data.len() <= self.room(), "the buffer has no room");
+        // SAFETY: there is room, readers stay below the published length, and there is one appender.
         unsafe {
-            self.0.0.memory.write(self.len(), data);
+            self.spare().copy_from_nonoverlapping(data.as_ptr(), data.len());
+            self.advance(data.len());
+        }
+    }
+
+    /// Like `push`, for bytes that only a device will read.
+    pub(crate) fn push_for_device(&mut self, data: &[u8]) {
+        if !(PAGE_BYTES..=self.room()).contains(&data.len()) {
+            return self.push(data);
+        }
+        // SAFETY: as in `push`.
+        unsafe {
+            super::memory::copy_past_caches(data, self.spare());
             self.advance(data.len());
         }
     }
@@ -176,17 +181,4 @@ impl Appender {
     pub(super) unsafe fn advance(&mut self, count: usize) {
         self.0.0.len.store(self.len() + count, Ordering::Release);
     }
-}
-
-/// Starts to load `bytes` into the CPU's cache, so that the wait for memory overlaps other work.
-pub(crate) fn prefetch(bytes: &[u8]) {
-    #[cfg(target_arch = "x86_64")]
-    for line in bytes.chunks(64) {
-        // SAFETY: a prefetch has no effect but on speed, and every x86-64 has it.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line.as_ptr().cast())
-        };
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = bytes;
 }

@@ -15,6 +15,7 @@ use super::threads::DiskThreads;
 use super::waker::Doorbell;
 
 const DOORBELL: mio::Token = mio::Token(usize::MAX);
+const RECEIVE_BYTES: usize = 64 * 1024;
 const READING: usize = 0;
 const WRITING: usize = 1;
 const WOULD_BLOCK: i32 = -libc::EAGAIN;
@@ -24,7 +25,7 @@ pub(super) struct Epoll {
     events: Events,
     /// By descriptor: the operation that waits to read and the one that waits to write.
     parked: Vec<[Option<Token>; 2]>,
-    scratch: Box<[u8]>,
+    scratch: Vec<u8>,
     disks: DiskThreads,
 }
 
@@ -32,7 +33,7 @@ impl Epoll {
     pub(super) fn new(doorbell: &'static Doorbell) -> io::Result<Self> {
         let poll = Poll::new()?;
         poll.registry().register(&mut SourceFd(&doorbell.descriptor()), DOORBELL, Interest::READABLE)?;
-        let (events, scratch) = (Events::with_capacity(1024), vec![0; 64 * 1024].into());
+        let (events, scratch) = (Events::with_capacity(1024), Vec::new());
         Ok(Self { poll, events, parked: Vec::new(), scratch, disks: DiskThreads::new(doorbell)? })
     }
 
@@ -89,7 +90,7 @@ pub(super) fn code(returned: isize) -> i32 {
     }
 }
 
-fn attempt(slot: &mut Slot, scratch: &mut [u8], closing: bool) -> i32 {
+fn attempt(slot: &mut Slot, scratch: &mut Vec<u8>, closing: bool) -> i32 {
     match &mut slot.op {
         Op::Accept(socket) => accept_all(socket.as_raw_fd(), slot),
         Op::Connect(socket, address) => {
@@ -102,13 +103,18 @@ fn attempt(slot: &mut Slot, scratch: &mut [u8], closing: bool) -> i32 {
                 errno => -errno,
             }
         }
-        &mut Op::Receive { ref socket, repeats } => {
+        &mut Op::Receive { ref socket, repeats, .. } => {
             let descriptor = socket.as_raw_fd();
             loop {
-                // SAFETY: the scratch buffer is valid for its length.
-                let result =
-                    code(unsafe { libc::recv(descriptor, scratch.as_mut_ptr().cast(), scratch.len(), 0) });
-                if result <= 0 || !slot.stage(&scratch[..result as usize]) || !repeats {
+                scratch.clear();
+                scratch.reserve_exact(RECEIVE_BYTES);
+                // SAFETY: the vector has that much room, and the kernel says how much of it was written.
+                let result = unsafe {
+                    let result = code(libc::recv(descriptor, scratch.as_mut_ptr().cast(), RECEIVE_BYTES, 0));
+                    scratch.set_len(result.max(0) as usize);
+                    result
+                };
+                if result <= 0 || !slot.stage(scratch) || !repeats {
                     return result;
                 }
                 if !closing {

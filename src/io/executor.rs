@@ -89,6 +89,25 @@ pub(crate) async fn yield_now() {
     .await
 }
 
+/// Lets a few of the tasks that are ready go first, which gives a prefetch time to arrive. `None` if
+/// there are none.
+pub(crate) fn step_aside() -> impl Future<Output = Option<()>> {
+    const TASKS_LET_PAST: usize = 6;
+    let mut has_stepped = false;
+    poll_fn(move |cx| {
+        if std::mem::replace(&mut has_stepped, true) {
+            return Poll::Ready(Some(()));
+        }
+        TASKS.with_borrow_mut(|Tasks { all, ready, .. }| match waker::task_of(cx.waker()) {
+            Some(id) if !ready.is_empty() && !std::mem::replace(&mut all[id as usize].queued, true) => {
+                ready.insert(ready.len().min(TASKS_LET_PAST), id);
+                Poll::Pending
+            }
+            _ => Poll::Ready(None),
+        })
+    })
+}
+
 /// The executor, timers and back end of the current thread. Dropping it drops every task.
 pub(crate) struct Runtime {
     doorbell: &'static Doorbell,

@@ -17,6 +17,7 @@ mod driver;
 mod epoll;
 mod executor;
 mod lend;
+mod memory;
 mod operation;
 mod pool;
 mod provided;
@@ -31,15 +32,16 @@ mod uring;
 mod waker;
 mod writer;
 
-pub(crate) use buffer::{AlignedBuf, Appender, Growing, prefetch};
+pub(crate) use buffer::{AlignedBuf, Appender, Growing};
 pub(crate) use clock::{now, precise_now, sleep, timeout, unix_ms};
 pub(crate) use conn::Conn;
 pub(crate) use disk::Disk;
 #[cfg(test)]
 pub(crate) use disk::SimulatedDisk;
 pub(crate) use driver::Backend;
-pub(crate) use executor::{Runtime, spawn, yield_now};
+pub(crate) use executor::{Runtime, spawn, step_aside, yield_now};
 pub(crate) use lend::lendable_copy;
+pub(crate) use memory::{prefetch, release_free_memory};
 pub(crate) use published::Published;
 pub(crate) use reader::Reader;
 pub(crate) use signal::{Mailbox, Signal};

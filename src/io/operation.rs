@@ -27,6 +27,8 @@ pub(super) enum Op {
     Receive {
         socket: Socket,
         repeats: bool,
+        /// Nothing can have arrived yet.
+        is_early: bool,
     },
     ReceiveInto {
         socket: Socket,
@@ -108,9 +110,10 @@ impl Slot {
         }
     }
 
-    /// Keeps received bytes for the reader. False when it has enough waiting.
-    pub(super) fn stage(&mut self, data: &[u8]) -> bool {
-        pool::append(&mut self.received, data);
+    /// Keeps received bytes for the reader, perhaps by swapping `data` for another vector. False when the
+    /// reader has enough waiting.
+    pub(super) fn stage(&mut self, data: &mut Vec<u8>) -> bool {
+        pool::append_or_swap(&mut self.received, data);
         self.wake();
         self.received.len() < MAX_STAGED_BYTES
     }

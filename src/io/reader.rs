@@ -9,6 +9,8 @@ use std::mem::take;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::conn::Session;
 use super::driver::{Pending, to_result};
 use super::operation::Op;
@@ -16,6 +18,9 @@ use super::{Appender, Socket, clock, pool};
 
 /// A receive of this size or more marks the connection as bringing bulk.
 const BULK_BYTES: usize = 8 * 1024;
+
+/// From this size, what is taken keeps its receive buffer alive instead of being copied out of it.
+const UNCOPIED_BYTES: usize = 12 * 1024;
 
 pub(crate) struct Reader {
     socket: Socket,
@@ -46,6 +51,18 @@ impl Reader {
         }
     }
 
+    /// Consumes `count` bytes and gives them, if so many have arrived. Copy what is kept for long.
+    pub(crate) fn take(&mut self, count: usize) -> Option<Bytes> {
+        if count >= UNCOPIED_BYTES && count == self.input().len() {
+            let mut all = pool::freeze(take(&mut self.input));
+            bytes::Buf::advance(&mut all, take(&mut self.consumed));
+            return Some(all);
+        }
+        let copy = Bytes::copy_from_slice(self.input().get(..count)?);
+        self.consume(count);
+        Some(copy)
+    }
+
     /// Says whether large messages are expected from here on.
     pub(crate) fn expect_bulk(&mut self, bulk: bool) {
         self.bulk = bulk;
@@ -53,9 +70,13 @@ impl Reader {
 
     /// Starts to watch a connection that is going idle, for `is_quiet`.
     pub(crate) fn watch(&mut self) {
+        self.start_receiving(true);
+    }
+
+    fn start_receiving(&mut self, is_early: bool) {
         if self.receiving.is_none() && self.end.is_none() {
-            self.receiving =
-                Some(Pending::submit(Op::Receive { socket: self.socket.clone(), repeats: !self.bulk }));
+            let receive = Op::Receive { socket: self.socket.clone(), repeats: !self.bulk, is_early };
+            self.receiving = Some(Pending::submit(receive));
         }
     }
 
@@ -111,7 +132,7 @@ impl Reader {
         if let Some(code) = self.end {
             return self.ended(code).map(|()| false);
         }
-        self.watch();
+        self.start_receiving(false);
         let Some(receiving) = &self.receiving else { return Ok(false) };
         let (data, result) = poll_fn(|cx| {
             let news = receiving.poll(cx, |slot| {

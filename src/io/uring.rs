@@ -23,6 +23,10 @@ const BODIES: u16 = 1;
 const DOORBELL: u64 = u64::MAX;
 const IGNORED: u64 = u64::MAX - 1;
 const SEND_FLAGS: i32 = libc::MSG_WAITALL | libc::MSG_NOSIGNAL;
+/// IORING_RECVSEND_POLL_FIRST: wait for data without first trying to receive.
+const POLL_FIRST: u16 = 1;
+/// A send of this size is submitted at once, while its checksum has left the body in the CPU's cache.
+const PROMPT_SEND_BYTES: usize = 128 * 1024;
 /// IORING_SEND_ZC_REPORT_USAGE, and the bit by which the report says that the kernel copied after all.
 const REPORT_USAGE: u16 = 1 << 3;
 const COPIED: i32 = i32::MIN;
@@ -75,8 +79,9 @@ impl Uring {
         // SAFETY: the counts are powers of two, and the buffers are dropped after the ring.
         let buffers = unsafe {
             [
-                ProvidedBuffers::register(&submitter, HEADS, 512, 3968)?,
-                ProvidedBuffers::register(&submitter, BODIES, 64, 63 * 1024)?,
+                // Were they a page apart, their first lines would all compete for the same cache sets.
+                ProvidedBuffers::register(&submitter, HEADS, 512, 3584)?,
+                ProvidedBuffers::register(&submitter, BODIES, 64, 64 * 1024)?,
             ]
         };
         ring.submission().sync();
@@ -91,11 +96,15 @@ impl Uring {
         self.push(watch.build().user_data(DOORBELL));
     }
 
+    fn submit_now(&mut self) {
+        // If this fails, the entries wait for the next turn.
+        let _ = self.ring.submit();
+        self.sends = 0;
+    }
+
     fn try_push(&mut self, entry: &squeue::Entry) -> bool {
         if self.ring.submission().is_full() {
-            // If this fails the queue stays full, and the entry waits for the next turn.
-            let _ = self.ring.submit();
-            self.sends = 0;
+            self.submit_now();
         }
         // SAFETY: whatever an entry points to is owned by its slot until its last completion.
         unsafe { self.ring.submission().push(entry) }.is_ok()
@@ -140,7 +149,7 @@ impl Uring {
         }
         let slot = slots.get(token);
         match &slot.op {
-            Op::Receive { socket, repeats } => {
+            Op::Receive { socket, repeats, .. } => {
                 if *repeats {
                     self.batching.saw_request(socket.as_raw_fd());
                 }
@@ -182,11 +191,14 @@ fn entry_for(slot: &mut Slot) -> squeue::Entry {
         Op::Connect(socket, address) => {
             opcode::Connect::new(fd(socket), address.as_ptr().cast(), address.len()).build()
         }
-        Op::Receive { socket, repeats: true } => opcode::RecvMulti::new(fd(socket), HEADS).build(),
-        Op::Receive { socket, repeats: false } => opcode::Recv::new(fd(socket), std::ptr::null_mut(), 0)
-            .buf_group(BODIES)
-            .build()
-            .flags(squeue::Flags::BUFFER_SELECT),
+        Op::Receive { socket, repeats: true, .. } => opcode::RecvMulti::new(fd(socket), HEADS).build(),
+        Op::Receive { socket, repeats: false, is_early } => {
+            opcode::Recv::new(fd(socket), std::ptr::null_mut(), 0)
+                .ioprio(if *is_early { POLL_FIRST } else { 0 })
+                .buf_group(BODIES)
+                .build()
+                .flags(squeue::Flags::BUFFER_SELECT)
+        }
         Op::ReceiveInto { socket, buffer, max_bytes } => {
             opcode::Recv::new(fd(socket), buffer.spare(), *max_bytes as u32).build()
         }
@@ -220,7 +232,11 @@ impl Engine for Uring {
     fn submit(&mut self, token: Token, slots: &mut Slots) {
         let slot = slots.get(token);
         self.push(entry_for(slot).user_data(token.0));
-        self.sends += u32::from(matches!(slot.op, Op::Send { .. }));
+        match &slot.op {
+            Op::Send { body, .. } if body.len() >= PROMPT_SEND_BYTES => self.submit_now(),
+            Op::Send { .. } => self.sends += 1,
+            _ => {}
+        }
     }
 
     fn cancel(&mut self, token: Token, _: &mut Slots) {

@@ -155,7 +155,9 @@ impl Connection {
         {
             Ok(route) => {
                 out.tally.service = route.service;
-                let Some(body) = hit::answer(&mut out, &request, &route, target) else {
+                let key = proxy.cache.key(target.key());
+                proxy.cache.warm(key).await;
+                let Some(body) = hit::answer(&mut out, &request, &route, target, key) else {
                     let head = Bytes::copy_from_slice(request.head);
                     reader.consume(head.len());
                     let job = Job::new(proxy.clone(), snapshot.clone(), route, target.clone(), head);

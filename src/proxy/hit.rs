@@ -8,6 +8,7 @@ use super::responder::Responder;
 use crate::cache::{Entry, Layout};
 use crate::http::report::CacheStatus;
 use crate::http::{Name, Request, Version, write};
+use crate::index::Key;
 use crate::io;
 use crate::observe::Tag;
 use crate::observe::catalog::proxy::{Outcome, PHASE_SECONDS, Phase};
@@ -22,6 +23,7 @@ pub(super) fn answer(
     request: &Request<'_>,
     route: &Route,
     target: &Target,
+    key: Key,
 ) -> Option<Bytes> {
     let is_simple = route.cache && !route.refresh && route.local.is_none() && out.slice_bytes() == usize::MAX;
     if !(request.is_plain_get() && is_simple) {
@@ -29,7 +31,7 @@ pub(super) fn answer(
     }
     let (proxy, now_ms) = (out.proxy, io::unix_ms());
     let cache = &proxy.cache;
-    cache.peek(cache.key(target.key()), request.fields, |entry| {
+    cache.peek(key, request.fields, |entry| {
         let visit = Visit { proxy, route, target, request, entry };
         let is_current = entry.freshness.is_fresh(now_ms) || visit.is_vouched_for();
         if !is_current || entry.loopback_only && !route.from_loopback {
@@ -47,8 +49,7 @@ pub(super) fn answer(
         if proxy.shared.cluster.is_watching() {
             visit.hit(body);
         }
-        io::prefetch(&entry.head);
-        io::prefetch(&body[..body.len().min(COPIED_BYTES)]);
+        entry.prefetch_start();
         PHASE_SECONDS.observe(Phase::Lookup, io::precise_now() - out.tally.started);
         write_head(out, entry, route, body.len() as u64, now_ms);
         if body.len() > COPIED_BYTES {

@@ -72,10 +72,14 @@ impl Job {
         Admission { timings, filtered: !is_wanted }
     }
 
-    /// Counts body bytes from the origin, and waits as long as the cap on upstream bandwidth asks.
-    pub(super) async fn received(&self, bytes: usize) {
+    pub(super) fn count_received(&self, bytes: usize) {
         ORIGIN_BYTES.add(bytes as u64);
         SERVICE_ORIGIN_BYTES.add(self.route.service, bytes as u64);
+    }
+
+    /// Counts body bytes from the origin, and waits as long as the cap on upstream bandwidth asks.
+    pub(super) async fn received(&self, bytes: usize) {
+        self.count_received(bytes);
         let wait = self.snapshot.rules.traffic().pace_upstream(bytes, io::now());
         if !wait.is_zero() {
             io::sleep(wait).await;

@@ -87,7 +87,9 @@ fn redirect(
 
 /// Lets go of an answer that is of no use, keeping its connection if the body is at hand.
 pub(super) fn discard(job: &Job, mut answer: Answer) {
-    answer.take_whole(u32::MAX);
+    if let Some(body) = answer.take_whole(u32::MAX) {
+        job.count_received(body.len());
+    }
     answer.finish(&job.proxy.upstream);
 }
 

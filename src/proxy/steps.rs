@@ -221,6 +221,10 @@ impl<'r> Cached<'r> {
         out: &mut Responder<'_>,
     ) -> Result<Step, Stop> {
         let Job { route, target, .. } = &**self.job;
+        // A response that no longer varies may be about to replace the list of variants.
+        if lookup.varies() && self.job.cache().await_storing(lookup.url_key).await {
+            return Ok(Step::LookAgain);
+        }
         let fill =
             match self.job.cache().lead_or_follow(lookup, target.url().as_bytes(), route.service.name()) {
                 Role::Lead(_) if self.job.cache().changed_since(lookup) => return Ok(Step::LookAgain),

@@ -180,7 +180,7 @@ impl OpenSegment {
         let encoded = header.encode(self.tenancy, offset);
         let buffer = self.reserve(record_bytes);
         buffer.push(&encoded);
-        payload.iter().for_each(|piece| buffer.push(piece));
+        payload.iter().for_each(|piece| buffer.push_for_device(piece));
         buffer.push(
             &ZEROS[..record_bytes as usize - HEADER_BYTES - header.lengths.iter().sum::<u32>() as usize],
         );

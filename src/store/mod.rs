@@ -15,6 +15,7 @@ mod budget;
 mod checkpoint;
 mod device;
 pub(crate) mod format;
+mod gate;
 mod geometry;
 pub(crate) mod inspect;
 mod journal;

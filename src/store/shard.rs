@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 use super::backlog::Backlog;
 use super::format::journal::Entry;
 use super::format::record::{self, HEADER_BYTES, Header};
+use super::gate::Gate;
 use super::owner::{Books, Estate, Owner, Touch};
 use super::{Ban, NewRecord, Put, Record, Spot, Stamp, Store, closed, journal, reclaim, scrub};
 use crate::index::{Fingerprint, Key, Location};
@@ -62,6 +63,8 @@ struct Local {
     number: usize,
     owner: Option<Rc<Owner>>,
     backlog: Backlog,
+    /// One for each device.
+    gates: Box<[Gate]>,
     /// Hits that are yet to be sent, for each owner.
     touches: RefCell<Box<[Touches]>>,
 }
@@ -74,6 +77,7 @@ impl Store {
             store: self.clone(),
             number: shard,
             backlog: Backlog::new(self.shard_count),
+            gates: self.devices.iter().map(|_| Gate::default()).collect(),
             owner: estate.map(|estate| Rc::new(Owner::new(self, shard, estate))),
             touches: RefCell::new(self.desks.iter().map(|_| Touches::new()).collect()),
         }));
@@ -111,7 +115,10 @@ impl ShardStore {
             let tenancy = device.tenancy(segment_number);
             let read = match segment.buffered(offset, location.bytes()) {
                 Some(bytes) => Ok(bytes),
-                None => device.read_in(segment_number, offset, location.bytes()).await,
+                None => match self.0.gates[device.number].enter(location.bytes()).await {
+                    _turn if device.is_up() => device.read_in(segment_number, offset, location.bytes()).await,
+                    _ => return None,
+                },
             };
             let header = read.as_ref().ok().and_then(|bytes| Some(record::decode(bytes, tenancy, offset)?.0));
             let is_current = || {

@@ -83,9 +83,7 @@ impl Answer {
             Framing::Length(len) if len <= max_bytes.into() => len as usize,
             _ => return None,
         };
-        let reader = &mut self.link.conn.reader;
-        let body = Bytes::copy_from_slice(reader.input().get(..len)?);
-        reader.consume(len);
+        let body = self.link.conn.reader.take(len)?;
         self.body = BodyDecoder::new(Framing::None);
         Some(body)
     }
