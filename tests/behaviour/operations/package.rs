@@ -44,7 +44,8 @@ fn the_package_has_sound_units_and_serves_a_hit_as_an_ordinary_user() {
             .contains("limits")
     );
 
-    for unit in ["lib/systemd/system/millpond.service", "lib/systemd/system/millpond-tune.service"] {
+    for name in ["millpond", "millpond-poller", "millpond-tune"] {
+        let unit = &format!("lib/systemd/system/{name}.service");
         move_into(root, unit, &["/usr/bin/", "/usr/sbin/"]);
         let verified = run(Command::new("systemd-analyze").args(["verify", "--man=no"]).arg(root.join(unit)));
         assert!(verified.code == Some(0) && !verified.stderr.contains("millpond"), "{verified:#?}");
