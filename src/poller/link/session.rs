@@ -39,6 +39,7 @@ pub(super) struct Session<'a> {
     address: IpAddr,
     batch: Vec<u8>,
     offset: Option<Offset>,
+    pongs: u64,
     /// From the poller's welcome on.
     sweep: Option<Sweep>,
     started_ms: u64,
@@ -67,6 +68,7 @@ impl<'a> Session<'a> {
             address,
             batch,
             offset: None,
+            pongs: 0,
             sweep: None,
             started_ms: now_ms,
             heard_ms: now_ms,
@@ -148,15 +150,17 @@ impl<'a> Session<'a> {
     }
 
     fn measured(&mut self, measurement: Offset) {
-        let earlier = self.offset;
-        self.offset = Some(earlier.map_or(measurement, |earlier| earlier.or_newer(measurement)));
-        if earlier.is_some() {
-            return;
+        let best = self.offset.map_or(measurement, |earlier| earlier.or_newer(measurement));
+        self.offset = Some(best);
+        self.pongs += 1;
+        if self.pongs == 1 {
+            // The poller needs the round trip to size its leases.
+            self.ping();
         }
-        // The poller needs the round trip to size its leases.
-        self.ping();
-        let round_trip_ms = measurement.round_trip_ms();
-        if self.sweep.as_ref().is_some_and(|sweep| sweep.period_ms < 5 * round_trip_ms / 2) {
+        // The first round trip may have waited for a start-up, so the second is judged.
+        let round_trip_ms = best.round_trip_ms();
+        if self.pongs == 2 && self.sweep.as_ref().is_some_and(|sweep| sweep.period_ms < 5 * round_trip_ms / 2)
+        {
             tracing::warn!(
                 "a round trip to the poller takes {round_trip_ms} ms, so its leases lapse; raise its --period"
             );
