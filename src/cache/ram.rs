@@ -183,9 +183,11 @@ impl Ram {
     /// Brings what a hit on `key` will read into the CPU's cache. Each piece says where the next one is,
     /// and other requests are served while it is on its way.
     pub(super) async fn warm(&self, key: Key) -> Option<()> {
-        let with_entry = |prefetch: fn(&Entry)| match &self.get(key, &pin())?.item {
-            Item::Response(entry) => Some(prefetch(entry)),
-            _ => None,
+        let with_entry = |prefetch: fn(&Entry)| {
+            let guard = pin();
+            let Item::Response(entry) = &self.get(key, &guard)?.item else { return None };
+            prefetch(entry);
+            Some(())
         };
         io::prefetch(self.bucket(key));
         io::step_aside().await?;
