@@ -6,6 +6,7 @@ liburing-dev and openssl. Run it from the project's root, after `cargo build --r
 """
 
 import argparse
+import contextlib
 import json
 import re
 import resource
@@ -16,7 +17,6 @@ import tempfile
 import threading
 import time
 import urllib.request
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -36,6 +36,8 @@ class Case:
     shards: int = 1
     objects: int = 5000
     connections: int = 64
+    # Rounds are this many times as long, where opening the connections would be much of a short one.
+    stretch: int = 1
     tls: bool = False
     logged: bool = False
     reconnects: bool = False
@@ -50,7 +52,7 @@ CASES = {
     "one-object": Case(ALONE, objects=1),
     "one-object-shards-2": Case(ALONE, objects=1, shards=2),
     "one-object-shards-8": Case(ALONE, objects=1, shards=8),
-    "connections-10000": Case(("floor", "millpond"), connections=10_000),
+    "connections-10000": Case(("floor", "millpond"), connections=10_000, stretch=5),
     "reconnect": Case(reconnects=True),
     "tls": Case(tls=True),
     "access-log": Case(logged=True),
@@ -114,26 +116,55 @@ def connections_by_shard(command: list[str]) -> list[int]:
     return [int(count) for count in counts]
 
 
-def measure(name: str, case: Case, plan: Plan, seconds: int, rounds: int) -> dict[str, object]:
-    builders = {"millpond": millpond, "nginx": nginx}
-    command = builders[name](plan, case) if name in builders else CONTENDERS[name](plan)
-    with sessions.running(command, plan.port, sessions.SERVER_CPU, plan.home / "out.log") as session:
-        load(plan, case, seconds)
-        results = []
-        for _ in range(rounds):
-            cpu_s, report = sessions.cpu_seconds(session), load(plan, case, seconds)
-            requests = int(race.figure(report, r"([1-9]\d*) requests in"))
-            cpu_us = round((sessions.cpu_seconds(session) - cpu_s) * 1e6 / requests, 1)
-            results.append((cpu_us, report))
-        cpu_us, report = sorted(results)[(rounds - 1) // 2]
+@dataclass
+class Entrant:
+    case_name: str
+    server: str
+    plan: Plan
+    command: list[str]
+    session: int
+    # Microseconds of CPU a request, and wrk's report.
+    rounds: list[tuple[float, str]] = field(default_factory=list)
+
+    def run_round(self, seconds: int) -> None:
+        case, cpu_s = CASES[self.case_name], sessions.cpu_seconds(self.session)
+        report = load(self.plan, case, seconds * case.stretch)
+        requests = int(race.figure(report, r"([1-9]\d*) requests in"))
+        self.rounds.append((round((sessions.cpu_seconds(self.session) - cpu_s) * 1e6 / requests, 1), report))
+
+    def result(self) -> dict[str, object]:
+        cpu_us, report = statistics.median_low(self.rounds)
         result: dict[str, object] = {
+            "case": self.case_name,
+            "server": self.server,
             "cpu_us": cpu_us,
             "per_second": int(race.figure(report, r"Requests/sec:\s+(\d+)")),
             "p99": race.figure(report, r"\s99%\s+(\S+)"),
         }
-        if case.shards > 1:
-            result["connections_by_shard"] = connections_by_shard(command)
+        if CASES[self.case_name].shards > 1:
+            result["connections_by_shard"] = connections_by_shard(self.command)
         return result
+
+
+def make_plan(root: Path, origin: int) -> Plan:
+    home = Path(tempfile.mkdtemp(dir=root))
+    home.chmod(0o777)
+    return Plan(home, sessions.free_port(), origin, 512, 256, BODY_BYTES)
+
+
+def measure(names: list[str], root: Path, origin: int, seconds: int, rounds: int) -> list[dict[str, object]]:
+    """All take turns, round by round, so that a slow minute of the machine is no case's alone."""
+    builders, entrants = {"millpond": millpond, "nginx": nginx}, []
+    with contextlib.ExitStack() as stack:
+        for case_name, server in [(name, server) for name in names for server in CASES[name].servers]:
+            case, plan = CASES[case_name], make_plan(root, origin)
+            command = builders[server](plan, case) if server in builders else CONTENDERS[server](plan)
+            running = sessions.running(command, plan.port, sessions.SERVER_CPU, plan.home / "out.log")
+            entrants.append(Entrant(case_name, server, plan, command, stack.enter_context(running)))
+            load(plan, case, seconds)
+        for entrant in entrants * rounds:
+            entrant.run_round(seconds)
+        return [entrant.result() for entrant in entrants]
 
 
 def tunnel_command(name: str, plan: Plan, far_port: int) -> list[str]:
@@ -186,26 +217,12 @@ def measure_tunnel(name: str, plan: Plan, rounds: int) -> dict[str, object]:
     }
 
 
-def run(names: list[str], root: Path, origin: int, seconds: int, rounds: int) -> Iterator[dict[str, object]]:
-    for case_name in names:
-        case = CASES.get(case_name, Case())
-        for name in case.servers:
-            with tempfile.TemporaryDirectory(dir=root) as home:
-                Path(home).chmod(0o777)
-                plan = Plan(Path(home), sessions.free_port(), origin, 512, 1024, BODY_BYTES)
-                if case_name == "tunnel":
-                    result = measure_tunnel(name, plan, rounds)
-                else:
-                    result = measure(name, case, plan, seconds, rounds)
-            yield {"case": case_name, "server": name, **result}
-
-
 def main() -> None:
     known = [*CASES, "tunnel"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=known, help=", ".join(known))
     parser.add_argument("--seconds", type=int, default=2, help="of each round")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
     for name in set(args.cases) - set(known):
         parser.error(f"{name} is not one of {', '.join(known)}")
@@ -216,8 +233,12 @@ def main() -> None:
         root.chmod(0o755)
         origin = contenders.origin(root / "origin", port)
         with sessions.running(origin, port, sessions.CLIENT_CPU, root / "origin.log"):
-            for result in run(args.cases, root, port, args.seconds, args.rounds):
+            names = [name for name in args.cases if name in CASES]
+            for result in measure(names, root, port, args.seconds, args.rounds):
                 print(json.dumps(result), flush=True)
+            for server in Case().servers if "tunnel" in args.cases else ():
+                result = measure_tunnel(server, make_plan(root, port), args.rounds)
+                print(json.dumps({"case": "tunnel", "server": server, **result}), flush=True)
 
 
 if __name__ == "__main__":
