@@ -82,7 +82,7 @@ def measure(pid: int, proxy: str, admin: str, rounds: int, seconds: int) -> None
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--binary", default=str(TARGET / "release/millpond"))
+    parser.add_argument("--binary", default=os.environ.get("MILLPOND", str(TARGET / "release/millpond")))
     parser.add_argument("--rounds", type=int, default=24)
     options = parser.parse_args()
     server_cpu, client_cpu = sorted(os.sched_getaffinity(0))[:2]

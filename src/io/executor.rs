@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use super::waker::{self, Doorbell};
-use super::{Backend, clock, driver};
+use super::{Backend, bulk, clock, driver};
 
 /// Tasks polled between two looks at the back end, so that busy tasks cannot starve I/O.
 const POLLS_PER_TURN: usize = 512;
@@ -130,7 +130,9 @@ impl Runtime {
     pub(crate) fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
         let mut main = pin!(future);
         wake_here(self.doorbell.id, MAIN);
+        let mut slice = None;
         loop {
+            let is_idle = TASKS.with_borrow(|tasks| tasks.ready.is_empty());
             for _ in 0..POLLS_PER_TURN {
                 let Some((id, task)) = TASKS.with_borrow_mut(Tasks::next) else { break };
                 let waker = waker::for_task(self.doorbell.id, id);
@@ -143,7 +145,10 @@ impl Runtime {
                     return output;
                 }
             }
-            self.turn();
+            slice = slice.map_or_else(|| bulk::Slice::begin(is_idle), bulk::Slice::go_on);
+            if slice.is_none() {
+                self.turn();
+            }
         }
     }
 
@@ -164,7 +169,7 @@ impl Runtime {
     /// Submits what is queued, waits if there is nothing to do, and wakes whoever can go on.
     fn turn(&self) {
         let idle = TASKS.with_borrow(|tasks| tasks.ready.is_empty() && tasks.yielded.is_empty());
-        driver::turn(if idle && self.doorbell.may_sleep() {
+        driver::turn(if idle && !bulk::is_waiting() && self.doorbell.may_sleep() {
             clock::until_next_timer()
         } else {
             Duration::ZERO
@@ -183,6 +188,7 @@ impl Drop for Runtime {
         while TASKS.with_borrow(|tasks| !tasks.all.is_empty()) {
             drop(TASKS.replace(Tasks::new()));
         }
+        bulk::clear();
         driver::stop();
         RUNTIME.set(NO_RUNTIME);
         self.doorbell.release();

@@ -10,6 +10,7 @@
 
 mod batching;
 mod buffer;
+pub(crate) mod bulk;
 mod clock;
 mod conn;
 mod disk;

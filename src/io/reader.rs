@@ -22,6 +22,9 @@ const BULK_BYTES: usize = 8 * 1024;
 /// From this size, what is taken keeps its receive buffer alive instead of being copied out of it.
 const UNCOPIED_BYTES: usize = 12 * 1024;
 
+/// The kernel copies a receive in one go, while the shard does nothing else.
+const MOST_AT_ONCE_BYTES: usize = 256 * 1024;
+
 pub(crate) struct Reader {
     socket: Socket,
     tls: Option<Session>,
@@ -105,7 +108,7 @@ impl Reader {
         max_bytes: usize,
         patience: Duration,
     ) -> (io::Result<usize>, Appender) {
-        let max_bytes = max_bytes.min(buffer.room());
+        let max_bytes = max_bytes.min(buffer.room()).min(MOST_AT_ONCE_BYTES);
         if self.input().is_empty() {
             if self.tls.is_none() && self.receiving.is_none() && self.end.is_none() {
                 let op = Op::ReceiveInto { socket: self.socket.clone(), buffer, max_bytes };

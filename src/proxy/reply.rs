@@ -258,6 +258,7 @@ async fn send_span(
         let is_framed = framing == Framing::Chunked;
         piece.truncate(out.slice_bytes().min(if is_framed { FRAMED_BYTES } else { usize::MAX }));
         out.pace(&job.route, piece.len()).await;
+        io::bulk::keep_or_take_turn(piece.len()).await;
         let sent = |bytes: &[u8]| receipt.iter_mut().for_each(|receipt| receipt.note(bytes));
         let count = send_or_let_go(job, body, piece, is_framed, sent, out).await?;
         out.tally.body_bytes += count;

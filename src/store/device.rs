@@ -209,6 +209,8 @@ impl Device {
             }
             Err(error) => self.note_bad_read(error),
         }
+        // Every reader goes on to verify what it has read.
+        io::bulk::take_turn(length as usize).await;
         result
     }
 

@@ -129,8 +129,22 @@ impl Owner {
         if !may_wait {
             return self.books().and_then(|mut books| books.shed(&record)).unwrap_or(Put::Shed);
         }
-        let answer = io::timeout(PATIENCE, self.store.changed.until(|| attempt(false))).await;
-        answer.or_else(|| attempt(true)).unwrap_or(Put::Shed)
+        let record_bytes = record::lengths_of(payload).map_or(0, record::record_bytes);
+        let is_settled = || {
+            let books = self.books().filter(|_| turn.is_latest());
+            books.is_none_or(|mut books| !books.must_wait(record_bytes)).then_some(())
+        };
+        let placed = async {
+            loop {
+                self.store.changed.until(is_settled).await;
+                // One finished write makes room for many puts, which together are bulk work.
+                io::bulk::take_turn(usize::MAX).await;
+                if let Some(answer) = attempt(false) {
+                    return answer;
+                }
+            }
+        };
+        io::timeout(PATIENCE, placed).await.or_else(|| attempt(true)).unwrap_or(Put::Shed)
     }
 
     /// Removes every entry that `is_gone` picks, from a place that no crash can bring back.
@@ -215,10 +229,7 @@ impl Books {
         let record_bytes = record::record_bytes(lengths);
         if !self.log.make_room(Lane::NewRecords, record_bytes) {
             self.is_stalled |= is_last_try;
-            if !self.is_stalled && self.log.is_worth_waiting_for(record_bytes) {
-                return None;
-            }
-            return self.shed(record);
+            return if self.expects_room(record_bytes) { None } else { self.shed(record) };
         }
         self.is_stalled = false;
 
@@ -245,6 +256,14 @@ impl Books {
             .earn(payload_bytes, u64::from(record_bytes - payload_bytes) + self.log.take_overhead_bytes());
         metrics::ADMITTED_BYTES.add(payload_bytes.into());
         Some(Put::Stored)
+    }
+
+    fn must_wait(&mut self, record_bytes: u32) -> bool {
+        !self.log.make_room(Lane::NewRecords, record_bytes) && self.expects_room(record_bytes)
+    }
+
+    fn expects_room(&self, record_bytes: u32) -> bool {
+        !self.is_stalled && self.log.is_worth_waiting_for(record_bytes)
     }
 
     fn is_outdated(&self, record: &NewRecord) -> bool {

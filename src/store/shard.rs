@@ -17,7 +17,7 @@ use super::format::journal::Entry;
 use super::format::record::{self, HEADER_BYTES, Header};
 use super::gate::Gate;
 use super::owner::{Books, Estate, Owner, Touch};
-use super::{Ban, NewRecord, Put, Record, Spot, Stamp, Store, closed, journal, reclaim, scrub};
+use super::{Ban, Kind, NewRecord, Put, Record, Spot, Stamp, Store, closed, journal, reclaim, scrub};
 use crate::index::{Fingerprint, Key, Location};
 use crate::io;
 use crate::observe::{Shard, catalog::store as metrics};
@@ -155,7 +155,13 @@ impl ShardStore {
         let (owner, durable) = (self.store().owner_of(record.key.fingerprint()), record.durable);
         self.pass_on_touches(owner);
         let (place, may_wait) = self.0.backlog.join(record.body.len() + record.meta.len());
-        let put = self.ask(owner, async move |owner| owner.put(record, may_wait).await);
+        let put = self.ask(owner, async move |owner| {
+            // Only chunks may be overtaken: a key never has two different ones.
+            if record.kind == Kind::Part {
+                io::bulk::take_turn(record.body.len()).await;
+            }
+            owner.put(record, may_wait).await
+        });
         let answer = put.await.unwrap_or(Put::Shed);
         drop(place);
         if durable && self.store().commit().await.is_err() {
