@@ -35,6 +35,11 @@ impl Fill {
         self.filled.get().is_some()
     }
 
+    /// Whether `entry` is the whole of its outcome. A look-up can find that just before the lead is let go.
+    pub(crate) fn has_brought(&self, entry: &Entry) -> bool {
+        matches!(self.filled.get(), Some(Filled::Ready(brought, None)) if brought.from.born == entry.from.born)
+    }
+
     /// Ends when the leader's own wait does, which has its timeouts.
     pub(crate) async fn outcome(&self) -> &Filled {
         self.followers.fetch_add(1, Relaxed);

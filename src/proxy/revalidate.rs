@@ -85,7 +85,13 @@ pub(super) async fn by_head(
 /// Revalidates what `lookup` found, unless somebody is doing so already.
 pub(super) fn in_background(job: &Rc<Job>, lookup: &Lookup) {
     let (url, service) = (job.target.url().as_bytes(), job.route.service.name());
-    let Role::Lead(lead) = job.cache().lead_or_follow(lookup, url, service) else { return };
+    let lead = match job.cache().lead_or_follow(lookup, url, service) {
+        Role::Lead(lead) => lead,
+        Role::Follow(fill) if lookup.entry.as_ref().is_some_and(|stale| fill.has_brought(stale)) => {
+            job.cache().lead(lookup.key, lookup.born, None)
+        }
+        Role::Follow(_) => return,
+    };
     if job.cache().changed_since(lookup) {
         return;
     }
