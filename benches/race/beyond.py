@@ -17,7 +17,7 @@ import tempfile
 import threading
 import time
 import urllib.request
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import contenders
@@ -123,24 +123,16 @@ class Entrant:
     plan: Plan
     command: list[str]
     session: int
-    # Microseconds of CPU a request, and wrk's report.
-    rounds: list[tuple[float, str]] = field(default_factory=list)
+    rounds: list[race.Round] = field(default_factory=list)
 
     def run_round(self, seconds: int) -> None:
-        case, cpu_s = CASES[self.case_name], sessions.cpu_seconds(self.session)
-        report = load(self.plan, case, seconds * case.stretch)
-        requests = int(race.figure(report, r"([1-9]\d*) requests in"))
-        self.rounds.append((round((sessions.cpu_seconds(self.session) - cpu_s) * 1e6 / requests, 1), report))
+        case = CASES[self.case_name]
+        self.rounds.append(
+            race.timed(self.plan, self.session, lambda: load(self.plan, case, seconds * case.stretch))
+        )
 
     def result(self) -> dict[str, object]:
-        cpu_us, report = statistics.median_low(self.rounds)
-        result: dict[str, object] = {
-            "case": self.case_name,
-            "server": self.server,
-            "cpu_us": cpu_us,
-            "per_second": int(race.figure(report, r"Requests/sec:\s+(\d+)")),
-            "p99": race.figure(report, r"\s99%\s+(\S+)"),
-        }
+        result = {"case": self.case_name, "server": self.server, **asdict(race.typical(self.rounds))}
         if CASES[self.case_name].shards > 1:
             result["connections_by_shard"] = connections_by_shard(self.command)
         return result

@@ -4,17 +4,20 @@
 The server has core 0; wrk and the origin share core 1. One wrk core cannot saturate a fast server, so the
 figure to compare is server CPU per request. Needs root and Debian's wrk, nginx, varnish, squid, trafficserver
 and liburing-dev. Run it from the project's root, after `cargo build --release`; MILLPOND names another
-binary. Prints one line of JSON for each workload and server: the median round.
+binary. Prints one line of JSON for each workload and server: its typical round.
 """
 
 import argparse
 import http.client
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -39,6 +42,11 @@ class Round:
     per_second: int
     p99: str
     from_origin: float
+    # Cores that the host of a virtual machine took away meanwhile.
+    stolen: float
+
+
+Turns = Generator[None, None, Round]
 
 
 WORKLOADS = {
@@ -112,40 +120,79 @@ def figure(report: str, pattern: str) -> str:
     raise RuntimeError(f"wrk did not report {pattern}: {report}")
 
 
-def run_round(plan: Plan, session: int, workload: Workload, seconds: int, batch: int) -> Round:
-    if workload.kind == "disk":
-        sessions.forget_pages(plan.home)
+def timed(plan: Plan, session: int, load: Callable[[], str]) -> Round:
+    """Measures the server while `load` runs, which gives wrk's report."""
     fetched, cpu_s = origin_requests(plan.origin), sessions.cpu_seconds(session)
-    report = wrk(plan.port, workload, seconds, batch)
+    stolen_s, start = sessions.stolen_seconds(), time.monotonic()
+    report = load()
     requests = int(figure(report, r"([1-9]\d*) requests in"))
     return Round(
         cpu_us=round((sessions.cpu_seconds(session) - cpu_s) * 1e6 / requests, 1),
         per_second=int(figure(report, r"Requests/sec:\s+(\d+)")),
         p99=figure(report, r"\s99%\s+(\S+)"),
         from_origin=round((origin_requests(plan.origin) - fetched - 1) / requests, 3),
+        stolen=round((sessions.stolen_seconds() - stolen_s) / (time.monotonic() - start), 3),
     )
 
 
-def measure(name: str, workload: Workload, root: Path, origin: int, seconds: int, count: int) -> Round:
+def run_round(plan: Plan, session: int, workload: Workload, seconds: int, batch: int) -> Round:
+    if workload.kind == "disk":
+        sessions.forget_pages(plan.home)
+    return timed(plan, session, lambda: wrk(plan.port, workload, seconds, batch))
+
+
+def typical(rounds: list[Round]) -> Round:
+    """The median round of the half that the host disturbed least."""
+    calm = sorted(rounds, key=lambda each: each.stolen)[: len(rounds) // 2 + 1]
+    return sorted(calm, key=lambda each: each.cpu_us)[(len(calm) - 1) // 2]
+
+
+def entry(name: str, workload: Workload, root: Path, origin: int, args: argparse.Namespace) -> Turns:
+    """Races one server, and pauses before each of its rounds."""
     with tempfile.TemporaryDirectory(dir=root) as home:
         Path(home).chmod(0o777)
         plan = Plan(Path(home), sessions.free_port(), origin, workload.ram_mib, DISK_MIB, workload.body_bytes)
-        with sessions.running(
-            CONTENDERS[name](plan), plan.port, sessions.SERVER_CPU, plan.home / "out.log"
-        ) as session:
+        command, rounds = CONTENDERS[name](plan), []
+        with sessions.running(command, plan.port, sessions.SERVER_CPU, plan.home / "out.log") as session:
             if name != "floor" and workload.kind != "fill":
                 warm(plan, workload.objects, (root / "origin" / str(workload.body_bytes)).read_bytes())
             if workload.kind == "ram":
                 wrk(plan.port, workload, 1)
-            rounds = [run_round(plan, session, workload, seconds, batch) for batch in range(count)]
+            for batch in range(args.rounds):
+                os.sync()
+                yield
+                rounds.append(run_round(plan, session, workload, args.seconds, batch))
             if workload.kind == "fill":
                 # A fill counts only if it was stored, so ask for some of the last batch again.
                 again = replace(workload, objects=workload.objects // 10)
-                if run_round(plan, session, again, seconds, count - 1).from_origin > 0.05:
+                if run_round(plan, session, again, args.seconds, args.rounds - 1).from_origin > 0.05:
                     raise RuntimeError("the filled objects were not stored")
-            elif any(each.from_origin > 0.01 for each in rounds):
+            elif typical(rounds).from_origin > 0.01:
                 raise RuntimeError("more than 1% of the hits went to the origin")
-    return sorted(rounds, key=lambda each: each.cpu_us)[(count - 1) // 2]
+    return typical(rounds)
+
+
+def take_turns(entries: dict[str, Turns]) -> Iterator[tuple[str, dict[str, object]]]:
+    """Round by round, so that a slow minute of the machine is no server's alone."""
+    try:
+        while entries:
+            for name, turns in list(entries.items()):
+                try:
+                    next(turns)
+                except StopIteration as finish:
+                    del entries[name]
+                    yield name, asdict(finish.value)
+                except (
+                    RuntimeError,
+                    OSError,
+                    http.client.HTTPException,
+                    subprocess.SubprocessError,
+                ) as error:
+                    del entries[name]
+                    yield name, {"error": str(error)}
+    finally:
+        for turns in entries.values():
+            turns.close()
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -153,7 +200,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS), help=", ".join(WORKLOADS))
     parser.add_argument("--only", default=",".join(CONTENDERS), help="contenders (default: %(default)s)")
     parser.add_argument("--seconds", type=int, default=3, help="of each round of a ram workload")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument(
         "--dir", default="/var/tmp", help="a folder on the disk to measure (default: %(default)s)"
     )
@@ -168,26 +215,18 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> int:
     args, failed = parse_arguments(), False
-    entries = [(workload, name) for workload in args.workloads for name in args.only.split(",")]
     with tempfile.TemporaryDirectory(dir=args.dir) as folder:
         root, port = Path(folder), sessions.free_port()
         root.chmod(0o755)
         with sessions.running(
             contenders.origin(root / "origin", port), port, sessions.CLIENT_CPU, root / "origin.log"
         ):
-            for workload, name in entries:
-                if workload not in RUNS_ONLY.get(name, WORKLOADS):
-                    continue
-                try:
-                    result = asdict(measure(name, WORKLOADS[workload], root, port, args.seconds, args.rounds))
-                except (
-                    RuntimeError,
-                    OSError,
-                    http.client.HTTPException,
-                    subprocess.CalledProcessError,
-                ) as error:
-                    result, failed = {"error": str(error)}, True
-                print(json.dumps({"workload": workload, "server": name, **result}), flush=True)
+            for workload in args.workloads:
+                names = [name for name in args.only.split(",") if workload in RUNS_ONLY.get(name, WORKLOADS)]
+                entries = {name: entry(name, WORKLOADS[workload], root, port, args) for name in names}
+                for name, result in take_turns(entries):
+                    failed |= "error" in result
+                    print(json.dumps({"workload": workload, "server": name, **result}), flush=True)
     return int(failed)
 
 

@@ -12,6 +12,8 @@ from pathlib import Path
 SERVER_CPU, CLIENT_CPU = 0, 1
 # Places in /proc/PID/stat, counted from the field after the name.
 SESSION, USER_TICKS, SYSTEM_TICKS = 3, 11, 12
+# A place in /proc/stat.
+STOLEN_TICKS = 8
 
 
 def free_port() -> int:
@@ -62,6 +64,11 @@ def members(session: int) -> dict[int, list[str]]:
 def cpu_seconds(session: int) -> float:
     ticks = sum(int(fields[USER_TICKS]) + int(fields[SYSTEM_TICKS]) for fields in members(session).values())
     return ticks / os.sysconf("SC_CLK_TCK")
+
+
+def stolen_seconds() -> float:
+    """How long the cores of this virtual machine have waited for its host."""
+    return int(Path("/proc/stat").read_text().split()[STOLEN_TICKS]) / os.sysconf("SC_CLK_TCK")
 
 
 def forget_pages(home: Path) -> None:
