@@ -70,6 +70,8 @@ impl Guard {
     pub(super) fn refresh_own_addresses(&self) {
         match if_addrs::get_if_addrs() {
             Ok(interfaces) => self.set_own_addresses(interfaces.iter().map(if_addrs::Interface::ip)),
+            // The last list holds until descriptors are free again.
+            Err(cause) if matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {}
             Err(cause) => {
                 tracing::warn!("cannot list this box's addresses: {cause}; allow it netlink sockets")
             }

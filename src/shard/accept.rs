@@ -1,9 +1,10 @@
 //! A shard's accept loops.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::fs::File;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures_util::future::select;
@@ -15,10 +16,30 @@ use crate::proxy::{self, Proxy};
 const BACK_OFF: Duration = Duration::from_millis(20);
 const MOST_TURNED_AWAY_AT_ONCE: usize = 256;
 
+/// Shards that have given up their spare descriptor. Any other shard may be handed it for a new
+/// connection, so until it is back, none is kept.
+static SPARES_MISSING: AtomicUsize = AtomicUsize::new(0);
+
+struct SpareMissing;
+
+impl SpareMissing {
+    fn give_up(spare: File) -> Self {
+        SPARES_MISSING.fetch_add(1, SeqCst);
+        drop(spare);
+        Self
+    }
+}
+
+impl Drop for SpareMissing {
+    fn drop(&mut self) {
+        SPARES_MISSING.fetch_sub(1, SeqCst);
+    }
+}
+
 pub(super) struct Acceptors {
     proxy: Rc<Proxy>,
     /// Given up when descriptors run out, so that waiting clients can be told and do not hang.
-    spare: RefCell<Option<File>>,
+    spare: Cell<Option<File>>,
     stopping: Cell<bool>,
     running: Cell<usize>,
     changed: Signal,
@@ -31,7 +52,7 @@ fn spare() -> Option<File> {
 impl Acceptors {
     pub(super) fn new(proxy: Rc<Proxy>) -> Rc<Self> {
         let (stopping, running, changed) = Default::default();
-        Rc::new(Self { proxy, spare: RefCell::new(spare()), stopping, running, changed })
+        Rc::new(Self { proxy, spare: Cell::new(spare()), stopping, running, changed })
     }
 
     pub(super) fn start(self: &Rc<Self>, index: usize, socket: socket2::Socket) -> io::Result<()> {
@@ -63,11 +84,12 @@ impl Acceptors {
     async fn accept(&self, listener: &mut Listener, index: usize) {
         loop {
             match listener.accept().await {
+                Ok(socket) if SPARES_MISSING.load(SeqCst) > 0 => proxy::turn_away(&socket),
                 Ok(socket) => io::spawn(proxy::serve(self.proxy.clone(), socket, index)),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
-                        self.shed(listener);
+                        self.shed(listener).await;
                     }
                     io::sleep(BACK_OFF).await;
                 }
@@ -75,11 +97,16 @@ impl Acceptors {
         }
     }
 
-    fn shed(&self, listener: &Listener) {
+    async fn shed(&self, listener: &Listener) {
         self.proxy.upstream.close_idle(Duration::ZERO);
-        drop(self.spare.take());
+        let Some(_missing) = self.spare.take().map(SpareMissing::give_up) else { return };
         let waiting = std::iter::from_fn(|| listener.socket().accept().ok());
         waiting.take(MOST_TURNED_AWAY_AT_ONCE).for_each(|(socket, _)| proxy::turn_away(&socket));
-        self.spare.replace(spare());
+        loop {
+            match spare() {
+                None => io::sleep(BACK_OFF).await,
+                regained => return self.spare.set(regained),
+            }
+        }
     }
 }

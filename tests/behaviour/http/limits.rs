@@ -114,7 +114,11 @@ fn running_out_of_descriptors_sheds_load_and_recovers() {
         let mut early = net.connect();
         early.ask("/a").assert_status(200);
         let flood: Vec<Client> = (0..200).map(|_| net.connect()).collect();
-        net.connect().send(net.aim(Ask::get("/a").field("Connection", "close")).to_bytes()).until_closed();
+        for _ in 0..20 {
+            net.connect()
+                .send(net.aim(Ask::get("/a").field("Connection", "close")).to_bytes())
+                .until_closed();
+        }
         early.ask("/a").assert_hit();
         drop(flood);
         eventually("it serves misses again", || {
