@@ -54,6 +54,7 @@ type Shared = Rc<RefCell<World>>;
 impl World {
     /// Returns the number of hits that were verified.
     pub(super) fn run<S: Subject>(seed: u64, sabotage: Sabotage) -> Result<u64, Violation> {
+        fastrand::seed(seed);
         let world = Rc::new(RefCell::new(Self::new(seed, sabotage)));
         for run in 0..=RUNS {
             world.borrow_mut().prepare_run();
