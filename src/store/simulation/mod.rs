@@ -1,7 +1,7 @@
 //! Runs the real store on simulated disks through random work, damage and crashes, and compares every
 //! answer with a model. A seed replays exactly.
 //!
-//! `MILLPOND_SEEDS=0..10000 cargo test --release --lib simulation` chooses the seeds.
+//! `MILLPOND_SEEDS=0..10000 cargo test --release --lib no_byte_is_wrong` chooses the seeds.
 
 mod damage;
 mod model;

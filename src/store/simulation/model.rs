@@ -48,6 +48,8 @@ pub(super) struct History {
     pub(super) is_damaged: bool,
     /// A purge has begun that takes the versions below this one.
     pub(super) doomed_below: u32,
+    /// A purge takes effect at some instant before it ends, so it may also take what is put meanwhile.
+    pub(super) purges_under_way: u32,
     /// No version below this may be served; and none below that, even after a power cut.
     pub(super) floor: u32,
     durable_floor: u32,
@@ -112,6 +114,6 @@ impl History {
         let risen = self.rising.drain(..).filter(|(time, _)| is_durable(*time)).map(|(_, floor)| floor);
         self.durable_floor = risen.fold(self.durable_floor, u32::max);
         self.held = self.held.filter(|held| is_durable(held.since));
-        (self.floor, self.is_being_put) = (self.durable_floor, false);
+        (self.floor, self.is_being_put, self.purges_under_way) = (self.durable_floor, false, 0);
     }
 }

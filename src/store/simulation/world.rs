@@ -313,7 +313,7 @@ async fn put<S: Subject>(world: &Shared, shard: &S, number: usize, random: &mut 
         if answer != Put::Outdated {
             history.raise_floor(version, durable);
         }
-        if answer == Put::Stored && version >= history.doomed_below {
+        if answer == Put::Stored && version >= history.doomed_below && history.purges_under_way == 0 {
             history.held = Some(Held {
                 version,
                 since: io::now(),
@@ -324,10 +324,17 @@ async fn put<S: Subject>(world: &Shared, shard: &S, number: usize, random: &mut 
 }
 
 async fn purge<S: Subject>(world: &Shared, shard: &S, number: usize) {
-    let (url, floor) = world.borrow_mut().with(number, |history| (history.url.clone(), history.doom()));
-    if shard.purge(&url).await.is_ok() {
-        world.borrow_mut().with(number, |history| history.raise_floor(floor, true));
-    }
+    let (url, floor) = world.borrow_mut().with(number, |history| {
+        history.purges_under_way += 1;
+        (history.url.clone(), history.doom())
+    });
+    let is_done = shard.purge(&url).await.is_ok();
+    world.borrow_mut().with(number, |history| {
+        history.purges_under_way -= 1;
+        if is_done {
+            history.raise_floor(floor, true);
+        }
+    });
 }
 
 async fn ban<S: Subject>(world: &Shared, shard: &S, number: usize, random: &mut fastrand::Rng) {
