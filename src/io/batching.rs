@@ -13,7 +13,7 @@ const MIN_CONNECTIONS: u32 = 24;
 const MIN_REQUESTS_PER_WINDOW: u32 = 32;
 const MAX_GATHER_TIME: Duration = Duration::from_micros(400);
 /// A batch is at most this part of the connections, and of the time between their requests.
-const SHARE: u32 = 4;
+const SHARE: u32 = 2;
 
 /// Wake for this many completions, or after this time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,11 +76,11 @@ mod tests {
     #[test]
     fn many_connections_gather_only_while_they_are_busy() {
         assert_eq!(batch_after(64, 64, Duration::from_secs(1)), None);
-        assert_eq!(batch_after(64, 64, WINDOW), Some(Batch { completions: 16, time: MAX_GATHER_TIME }));
+        assert_eq!(batch_after(64, 64, WINDOW), Some(Batch { completions: 32, time: MAX_GATHER_TIME }));
     }
 
     #[test]
     fn the_faster_they_ask_the_shorter_the_wait() {
-        assert_eq!(batch_after(64, 1600, WINDOW).unwrap().time, Duration::from_micros(100));
+        assert_eq!(batch_after(64, 1600, WINDOW).unwrap().time, Duration::from_micros(200));
     }
 }
