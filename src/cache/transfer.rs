@@ -149,10 +149,10 @@ impl Arriving {
 
     /// `None` until there are more than `offset` bytes, or no more will come.
     pub(crate) fn past(&self, offset: usize) -> Option<Progress> {
-        let (released, complete) = (self.released.load(SeqCst), self.complete.load(SeqCst));
+        let complete = self.complete.load(SeqCst);
         match &*self.bytes.load() {
             Some(bytes) if complete || bytes.len() > offset => Some(Progress::Bytes(Growing::clone(bytes))),
-            _ => released.then_some(Progress::Released),
+            _ => self.released.load(SeqCst).then_some(Progress::Released),
         }
     }
 }
@@ -180,8 +180,9 @@ impl ChunkClaim {
 impl Drop for ChunkClaim {
     fn drop(&mut self) {
         self.shared.arrivals.release(self.key, &self.arriving);
-        self.arriving.bytes.store(None);
+        // In this order, a reader never takes a chunk that has gone for one that is yet to come.
         self.arriving.released.store(true, SeqCst);
+        self.arriving.bytes.store(None);
         self.arriving.transfer.progress.notify();
     }
 }
