@@ -167,7 +167,7 @@ def entry(name: str, workload: Workload, root: Path, origin: int, args: argparse
                 again = replace(workload, objects=workload.objects // 10)
                 if run_round(plan, session, again, args.seconds, args.rounds - 1).from_origin > 0.05:
                     raise RuntimeError("the filled objects were not stored")
-            elif typical(rounds).from_origin > 0.01:
+            elif any(each.from_origin > 0.01 for each in rounds):
                 raise RuntimeError("more than 1% of the hits went to the origin")
     return typical(rounds)
 
