@@ -142,7 +142,7 @@ pub(crate) enum Progress {
 }
 
 impl Arriving {
-    /// Whether all its `len` bytes are there, and it only waits to be stored.
+    /// Whether its first `len` bytes are there.
     pub(crate) fn has(&self, len: usize) -> bool {
         self.past(len.saturating_sub(1)).is_some()
     }

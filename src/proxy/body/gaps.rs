@@ -32,7 +32,7 @@ impl Body<'_> {
             }
             if let Some(arriving) = cache.arriving(self.entry, index) {
                 self.attachment.get_or_insert_with(|| arriving.transfer.attach());
-                if !arriving.has(chunks.len_of(index)) {
+                if self.must_await(chunks, index, &arriving) {
                     self.joined = true;
                     coming = index..arriving.transfer.run.end;
                 }

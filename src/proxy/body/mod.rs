@@ -31,6 +31,8 @@ pub(super) struct Body<'b> {
     entry: &'b Arc<Entry>,
     /// The chunks that the client wants, in order and merged.
     wanted: SmallVec<[Range<u64>; 1]>,
+    /// The client wants no byte from this one on.
+    wanted_below: u64,
     current: Option<(u64, Chunk)>,
     /// The download that is being read, or was last.
     attachment: Option<Attachment>,
@@ -61,6 +63,7 @@ impl<'b> Body<'b> {
             job,
             entry,
             wanted,
+            wanted_below: u64::MAX,
             current,
             attachment,
             ahead,
@@ -82,6 +85,7 @@ impl<'b> Body<'b> {
             return Ok(());
         };
         self.wanted = merged(spans.iter().map(|span| chunks.covering(span)).collect());
+        self.wanted_below = spans.iter().map(|span| span.end).fold(0, u64::max);
         let (streaks, is_new) = (&self.job.proxy.streaks, self.is_fetched());
         let is_part =
             spans.len() == 1 && chunks.total_bytes.is_some_and(|total| first.end - first.start < total);
@@ -227,7 +231,7 @@ impl<'b> Body<'b> {
         let cache = self.job.cache();
         if let Some(arriving) = cache.arriving(self.entry, index) {
             self.attach(&arriving.transfer);
-            self.joined |= !self.is_own(index) && !arriving.has(chunks.len_of(index));
+            self.joined |= !self.is_own(index) && self.must_await(chunks, index, &arriving);
             return Some(Chunk::Arriving(arriving, None));
         }
         if let Some(whole) = self.attachment.as_ref().and_then(|transfer| transfer.whole.get()) {
@@ -244,6 +248,12 @@ impl<'b> Body<'b> {
         }
         (chunks.total_bytes.is_none() || bytes.len() == chunks.len_of(index))
             .then_some(Chunk::Whole(bytes, tier))
+    }
+
+    /// Whether some byte that the client wants of an arriving chunk is still to come.
+    fn must_await(&self, chunks: &Chunks, index: u64, arriving: &Arriving) -> bool {
+        let end = chunks.offset(index + 1).min(self.wanted_below);
+        !arriving.has(end.saturating_sub(chunks.offset(index)) as usize)
     }
 
     fn attach(&mut self, transfer: &Arc<Transfer>) {

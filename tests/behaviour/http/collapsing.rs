@@ -100,6 +100,20 @@ fn a_range_far_ahead_of_a_fill_does_not_wait_for_it() {
 }
 
 #[test]
+fn bytes_that_have_arrived_are_a_hit_while_the_rest_of_their_chunk_is_on_its_way() {
+    for start in [0, 5 * MIB] {
+        let (object, gate) = (Object::sized(20 * MIB), Gate::closed());
+        let net = Setup::new().origin(object.holding_at(KIB, &gate));
+        super::ask_range(&net, "/a", &object.content(), start..start + KIB).assert_miss();
+        super::ask_range(&net, "/a", &object.content(), start..start + KIB).assert_hit();
+        let beyond = net.begin(Ask::get("/a").range(start..start + KIB + 1)).started();
+        gate.open();
+        assert!(beyond.finish().cache_says("collapsed"));
+        assert_eq!(net.origin.request_count(), 1);
+    }
+}
+
+#[test]
 fn a_crowd_on_one_missing_chunk_makes_one_fetch() {
     for warm in [false, true] {
         let (object, gate) = (Object::sized(GIB), Gate::closed());
