@@ -35,11 +35,6 @@ impl Fill {
         self.filled.get().is_some()
     }
 
-    /// Whether `entry` is the whole of its outcome. A look-up can find that just before the lead is let go.
-    pub(crate) fn has_brought(&self, entry: &Entry) -> bool {
-        matches!(self.filled.get(), Some(Filled::Ready(brought, None)) if brought.from.born == entry.from.born)
-    }
-
     /// Ends when the leader's own wait does, which has its timeouts.
     pub(crate) async fn outcome(&self) -> &Filled {
         self.followers.fetch_add(1, Relaxed);
@@ -113,14 +108,15 @@ impl Cache {
     ///
     /// Its first client may have had it, and have asked again, before that.
     pub(crate) async fn await_storing(&self, key: Key) -> bool {
-        let is_storing = |fill: &Arc<Fill>| match fill.filled.get() {
-            Some(Filled::Ready(entry, transfer)) => {
-                transfer.as_ref().is_none_or(|transfer| self.has_arrived(entry, transfer))
-            }
-            _ => false,
-        };
+        let is_storing = |fill: &Arc<Fill>| self.brought_by(fill).is_some();
         let Some(fill) = self.shared.fills.get(key).filter(is_storing) else { return false };
         fill.changed.until(|| fill.over.load(SeqCst).then_some(true)).await
+    }
+
+    /// The response of a fill that has all of it. A look-up can find that before the lead is let go.
+    pub(crate) fn brought_by<'f>(&self, fill: &'f Fill) -> Option<&'f Entry> {
+        let Filled::Ready(entry, transfer) = fill.filled.get()? else { return None };
+        transfer.as_ref().is_none_or(|transfer| self.has_arrived(entry, transfer)).then_some(entry)
     }
 
     pub(crate) fn is_filling(&self, key: Key) -> bool {

@@ -85,9 +85,11 @@ pub(super) async fn by_head(
 /// Revalidates what `lookup` found, unless somebody is doing so already.
 pub(super) fn in_background(job: &Rc<Job>, lookup: &Lookup) {
     let (url, service) = (job.target.url().as_bytes(), job.route.service.name());
+    let is_found =
+        |brought: &Entry| lookup.entry.as_ref().is_some_and(|stale| stale.from.born == brought.from.born);
     let lead = match job.cache().lead_or_follow(lookup, url, service) {
         Role::Lead(lead) => lead,
-        Role::Follow(fill) if lookup.entry.as_ref().is_some_and(|stale| fill.has_brought(stale)) => {
+        Role::Follow(fill) if job.cache().brought_by(&fill).is_some_and(is_found) => {
             job.cache().lead(lookup.key, lookup.born, None)
         }
         Role::Follow(_) => return,
