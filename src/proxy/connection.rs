@@ -28,6 +28,8 @@ const PIPELINE_BYTES: usize = 32 * 1024;
 const LINGER: Duration = Duration::from_secs(2);
 /// How long a drain waits for a request that may already be on its way.
 const DRAIN_GRACE: Duration = Duration::from_millis(250);
+/// The same for a connection's first request, which clients do not send again if it fails.
+const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(5);
 
 /// What follows a response.
 enum Then {
@@ -116,15 +118,15 @@ async fn shed(proxy: &Proxy, mut conn: Conn, listener: usize, client: IpAddr, pr
 
 impl Connection {
     async fn run(mut self) {
-        let mut head_deadline = None;
+        let (mut head_deadline, mut grace) = (None, FIRST_REQUEST_GRACE);
         let then = loop {
             let snapshot = self.proxy.snapshot();
             let then = match self.answer(&snapshot).await {
                 Some(then) => {
-                    head_deadline = None;
+                    (head_deadline, grace) = (None, DRAIN_GRACE);
                     then
                 }
-                None => self.read_more(&snapshot, &mut head_deadline).await,
+                None => self.read_more(&snapshot, &mut head_deadline, grace).await,
             };
             if !matches!(then, Then::NextRequest) {
                 break then;
@@ -208,7 +210,12 @@ impl Connection {
     }
 
     /// Sends the responses that have gathered, and waits for more of the next request.
-    async fn read_more(&mut self, snapshot: &Snapshot, head_deadline: &mut Option<Instant>) -> Then {
+    async fn read_more(
+        &mut self,
+        snapshot: &Snapshot,
+        head_deadline: &mut Option<Instant>,
+        drain_grace: Duration,
+    ) -> Then {
         let (Conn { reader, writer }, timeouts) = (&mut self.conn, &snapshot.timeouts);
         if writer.buffered_bytes() > 0 && Box::pin(writer.flush(timeouts.client_send)).await.is_err() {
             return Then::Close;
@@ -220,7 +227,7 @@ impl Connection {
             reader.expect_bulk(false);
             let draining = &self.proxy.draining;
             let was_draining = draining.get();
-            let mut fill = pin!(reader.fill(if was_draining { DRAIN_GRACE } else { timeouts.client_idle }));
+            let mut fill = pin!(reader.fill(if was_draining { drain_grace } else { timeouts.client_idle }));
             let filled = poll_fn(|cx| match fill.as_mut().poll(cx) {
                 Poll::Pending if draining.get() != was_draining => Poll::Ready(None),
                 filled => filled.map(Some),

@@ -1,4 +1,4 @@
-//! The upgrade of the binary, and what systemd is told.
+//! The stop, the upgrade of the binary, and what systemd is told.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -111,6 +111,19 @@ fn upgrades_under_load_fail_no_request_and_keep_the_cache() {
         assert!(net.process.wait().success());
         assert_eq!(net.origin.request_count(), 1);
         net.ask_admin("/readyz").assert_status(200);
+    }
+}
+
+#[test]
+fn a_new_connection_gets_longer_for_its_request_than_an_idle_one() {
+    for setup in Setup::each_back_end() {
+        let net = setup.origin(Reply::fresh("body"));
+        let (mut new, mut idle) = (net.connect(), net.connect());
+        idle.ask("/a");
+        net.await_metric("connections_accepted_total", 2);
+        net.process.signal(Signal::TERM);
+        idle.assert_closed();
+        new.ask("/a").assert_body("body").assert_field("Connection", "close");
     }
 }
 
