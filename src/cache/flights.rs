@@ -7,7 +7,7 @@ use crossbeam_epoch::pin;
 use smallvec::SmallVec;
 
 use crate::index::Key;
-use crate::io::Published;
+use crate::io::{self, Published};
 
 const BUCKETS: usize = 8192;
 
@@ -30,6 +30,10 @@ fn find<T>(bucket: &[(Key, Weak<T>)], key: Key) -> Option<Arc<T>> {
 impl<T: Send + Sync + 'static> Flights<T> {
     fn bucket(&self, key: Key) -> &Published<Bucket<T>> {
         &self.0[key.0 as usize % BUCKETS]
+    }
+
+    pub(super) fn prefetch(&self, key: Key) {
+        io::prefetch(self.bucket(key));
     }
 
     pub(super) fn get(&self, key: Key) -> Option<Arc<T>> {

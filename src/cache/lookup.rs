@@ -10,7 +10,7 @@ use crossbeam_epoch::{Guard, pin};
 use super::entry::RESPONSE;
 use super::ram::{Item, Weight};
 use super::variants::{VARIANTS, Variants};
-use super::{Cache, Entry, Layout, Provenance};
+use super::{Cache, Entry, Layout, Provenance, Shared};
 use crate::freshness::vary;
 use crate::http::Fields;
 use crate::index::{Key, Location};
@@ -46,6 +46,15 @@ impl Cache {
     /// Makes a `peek` quicker, on a busy shard.
     pub(crate) async fn warm(&self, url_key: Key) {
         self.shared.ram.warm(url_key).await;
+    }
+
+    /// Starts to load the places of `key` in all tables at once. A miss would wait for each in turn.
+    pub(crate) fn prefetch(&self, key: Key) {
+        let Shared { store, ram, fills, passes, .. } = &*self.shared;
+        ram.prefetch(key);
+        fills.prefetch(key);
+        passes.prefetch(key);
+        store.prefetch(key);
     }
 
     /// Shows `use_entry` the response for a request if RAM has it. It allocates nothing, and counts
@@ -122,7 +131,7 @@ impl Cache {
         let record = self.read(key).await?;
         let weight = self.weigh(key, &record, entry.from.cost_percent, counts);
         if counts && self.shared.ram.wants(key, weight.size_bytes) {
-            self.shared.ram.insert(key, Item::Chunk(record.body.clone()), weight, || true);
+            self.shared.ram.insert(key, Item::Chunk(Bytes::copy_from_slice(&record.body)), weight, || true);
         }
         Some(record.body)
     }

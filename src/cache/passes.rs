@@ -26,6 +26,10 @@ impl Passes {
         &self.0[key.0 as usize % PLACES]
     }
 
+    pub(super) fn prefetch(&self, key: Key) {
+        crate::io::prefetch(self.place(key));
+    }
+
     pub(super) fn note(&self, key: Key, now_ms: u64) {
         self.place(key).store(word(key, now_ms), Relaxed);
     }

@@ -180,6 +180,10 @@ impl Ram {
         self.candidates(key, guard).find(|resident| resident.key == key && resident.confirmed.load(SeqCst))
     }
 
+    pub(super) fn prefetch(&self, key: Key) {
+        io::prefetch(self.bucket(key));
+    }
+
     /// Brings what a hit on `key` will read into the CPU's cache. Each piece says where the next one is,
     /// and other requests are served while it is on its way.
     pub(super) async fn warm(&self, key: Key) -> Option<()> {
@@ -189,7 +193,7 @@ impl Ram {
             prefetch(entry);
             Some(())
         };
-        io::prefetch(self.bucket(key));
+        self.prefetch(key);
         io::step_aside().await?;
         self.candidates(key, &pin()).next().map(io::prefetch)?;
         io::step_aside().await?;

@@ -53,6 +53,11 @@ impl Index {
         self.bucket_count.load(Ordering::Relaxed) * BUCKET_BYTES + PARTITIONS * size_of::<Table>()
     }
 
+    /// Starts to load what any of the methods below will read.
+    pub(crate) fn prefetch(&self, fingerprint: Fingerprint) {
+        self.table(fingerprint.partition()).inspect(|table| table.prefetch(fingerprint.tag()));
+    }
+
     /// For any thread. The methods below it are for the partition's writer.
     #[inline]
     pub(crate) fn get(&self, fingerprint: Fingerprint) -> Option<Location> {

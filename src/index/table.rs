@@ -113,6 +113,10 @@ impl<A: Atomics> Table<A> {
         }
     }
 
+    pub(super) fn prefetch(&self, tag: u32) {
+        self.homes(tag).into_iter().filter_map(|home| self.buckets.get(home)).for_each(crate::io::prefetch);
+    }
+
     /// Changes an entry in place, and returns it as it was.
     pub(super) fn update(&self, tag: u32, change: impl FnOnce(Entry) -> Entry) -> Option<Entry> {
         let (bucket, slot, _) = self.find(tag)?;

@@ -8,12 +8,16 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 
+use super::huge::Lease;
+
 const PAGE_BYTES: usize = 4096;
 
 /// Uninitialised, page-aligned memory.
 struct Allocation {
     start: NonNull<u8>,
     capacity: usize,
+    /// Without one, the memory is the allocator's.
+    lease: Option<Lease>,
 }
 
 // SAFETY: the memory is owned; the types around it decide who may touch which part.
@@ -30,7 +34,15 @@ impl Allocation {
         let layout = Self::layout(capacity);
         // SAFETY: the layout's size is not zero.
         let start = unsafe { alloc::alloc(layout) };
-        Self { start: NonNull::new(start).unwrap_or_else(|| alloc::handle_alloc_error(layout)), capacity }
+        let start = NonNull::new(start).unwrap_or_else(|| alloc::handle_alloc_error(layout));
+        Self { start, capacity, lease: None }
+    }
+
+    fn for_device(capacity: usize) -> Self {
+        match Lease::take(capacity) {
+            Some(lease) => Self { start: lease.start(), capacity, lease: Some(lease) },
+            None => Self::new(capacity),
+        }
     }
 
     fn at(&self, offset: usize) -> *mut u8 {
@@ -40,8 +52,10 @@ impl Allocation {
 
 impl Drop for Allocation {
     fn drop(&mut self) {
-        // SAFETY: allocated in `new` with this layout.
-        unsafe { alloc::dealloc(self.start.as_ptr(), Self::layout(self.capacity)) }
+        if self.lease.is_none() {
+            // SAFETY: allocated in `new` with this layout.
+            unsafe { alloc::dealloc(self.start.as_ptr(), Self::layout(self.capacity)) }
+        }
     }
 }
 
@@ -52,8 +66,9 @@ pub(crate) struct AlignedBuf {
 }
 
 impl AlignedBuf {
-    pub(crate) fn with_capacity(capacity: usize) -> Self {
-        Self { memory: Allocation::new(capacity), len: 0 }
+    /// For a device to fill. Copy what is kept for long.
+    pub(super) fn for_device(capacity: usize) -> Self {
+        Self { memory: Allocation::for_device(capacity), len: 0 }
     }
 
     pub(crate) fn zeroed(len: usize) -> Self {
@@ -134,7 +149,16 @@ pub(crate) struct Appender(Growing);
 
 impl Appender {
     pub(crate) fn new(capacity: usize) -> Self {
-        Self(Growing(Arc::new(Published { memory: Allocation::new(capacity), len: AtomicUsize::new(0) })))
+        Self::of(Allocation::new(capacity))
+    }
+
+    /// One that is written to a device and then let go.
+    pub(crate) fn for_device(capacity: usize) -> Self {
+        Self::of(Allocation::for_device(capacity))
+    }
+
+    fn of(memory: Allocation) -> Self {
+        Self(Growing(Arc::new(Published { memory, len: AtomicUsize::new(0) })))
     }
 
     pub(crate) fn len(&self) -> usize {

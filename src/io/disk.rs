@@ -38,7 +38,7 @@ impl Disk {
         Self::Simulated(disk)
     }
 
-    /// Reads exactly `len` bytes into an aligned buffer.
+    /// Reads exactly `len` bytes into an aligned buffer. Copy what is kept for long.
     pub(crate) async fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         match self {
             Self::File(file) => read_exactly(file, offset, len).await,
@@ -71,7 +71,7 @@ fn run(file: &Arc<File>, op: DiskOp) -> impl Future<Output = (io::Result<usize>,
 }
 
 async fn read_exactly(file: &Arc<File>, start: u64, len: usize) -> io::Result<Bytes> {
-    let mut buffer = AlignedBuf::with_capacity(len);
+    let mut buffer = AlignedBuf::for_device(len);
     while buffer.len() < len {
         let (result, op) = run(file, DiskOp::Read { offset: start + buffer.len() as u64, buffer }).await;
         let (count @ 1.., Op::Disk(_, DiskOp::Read { buffer: returned, .. })) = (result?, op) else {

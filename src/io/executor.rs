@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use super::waker::{self, Doorbell};
-use super::{Backend, bulk, clock, driver};
+use super::{Backend, bulk, clock, driver, huge};
 
 /// Tasks polled between two looks at the back end, so that busy tasks cannot starve I/O.
 const POLLS_PER_TURN: usize = 512;
@@ -74,6 +74,12 @@ pub(crate) fn spawn(future: impl Future<Output = ()> + 'static) {
         tasks.all[id as usize].future = Some(future);
         tasks.wake(id);
     });
+}
+
+/// Like `Box::pin`, for a large future on a hot path: it is made in its box instead of being copied there.
+#[inline]
+pub(crate) fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::into_pin(Box::write(Box::new_uninit(), make()))
 }
 
 /// Lets other tasks and pending I/O go first.
@@ -190,6 +196,7 @@ impl Drop for Runtime {
         }
         bulk::clear();
         driver::stop();
+        huge::clear();
         RUNTIME.set(NO_RUNTIME);
         self.doorbell.release();
     }

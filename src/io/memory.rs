@@ -50,6 +50,7 @@ pub(super) unsafe fn copy_past_caches(data: &[u8], to: *mut u8) {
 
 /// Gives memory that has long been free back to the system. The allocator does so only while it is busy.
 pub(crate) fn release_free_memory() {
+    super::huge::trim();
     // SAFETY: it may be called on any thread at any time outside the allocator.
     unsafe { libmimalloc_sys::mi_collect(false) }
 }

@@ -17,6 +17,7 @@ mod disk;
 mod driver;
 mod epoll;
 mod executor;
+mod huge;
 mod lend;
 mod memory;
 mod operation;
@@ -40,7 +41,7 @@ pub(crate) use disk::Disk;
 #[cfg(test)]
 pub(crate) use disk::SimulatedDisk;
 pub(crate) use driver::Backend;
-pub(crate) use executor::{Runtime, spawn, step_aside, yield_now};
+pub(crate) use executor::{Runtime, boxed, spawn, step_aside, yield_now};
 pub(crate) use lend::lendable_copy;
 pub(crate) use memory::{prefetch, release_free_memory};
 pub(crate) use published::Published;

@@ -160,10 +160,11 @@ impl Connection {
                 let key = proxy.cache.key(target.key());
                 proxy.cache.warm(key).await;
                 let Some(body) = hit::answer(&mut out, &request, &route, target, key) else {
+                    proxy.cache.prefetch(key);
                     let head = Bytes::copy_from_slice(request.head);
                     reader.consume(head.len());
                     let job = Job::new(proxy.clone(), snapshot.clone(), route, target.clone(), head);
-                    return Some(Box::pin(self.take_steps(job, started)).await);
+                    return Some(io::boxed(|| self.take_steps(job, started)).await);
                 };
                 body
             }

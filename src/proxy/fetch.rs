@@ -107,6 +107,7 @@ impl Fetch<'_> {
             let (skip, extra) = self.changes_to_request();
             let question = Question { request: self.request, skip, extra: &extra };
             let answer = origin::ask(self.job, question, client.as_deref_mut()).await?;
+            self.job.cache().prefetch(self.lookup.key);
             match self.take(answer).await {
                 Ok(fetched) => return Ok(fetched),
                 Err(useless) => origin::discard(self.job, *useless),

@@ -103,19 +103,19 @@ pub(super) fn parts(
 pub(super) async fn send(
     job: &Job,
     entry: &Entry,
-    selection: Selection,
-    mut body: Body<'_>,
-    served: Served,
+    selection: &Selection,
+    body: &mut Body<'_>,
+    served: &Served,
     out: &mut Responder<'_>,
 ) -> Result<(), Stop> {
-    let status = classify(entry, &served, &body, &selection, out);
+    let status = classify(entry, served, body, selection, out);
     let total_bytes = entry.total_bytes();
     let multipart = (selection.spans().len() > 1).then(|| {
         Multipart::new(fastrand::u128(..), entry.fields().get(Name::ContentType), total_bytes.unwrap_or(0))
     });
-    let framing = write_head(entry, &selection, multipart.as_ref(), out);
+    let framing = write_head(entry, selection, multipart.as_ref(), out);
     let (age_s, head) = (entry.freshness.age_s(io::unix_ms()), out.writer.buffer());
-    if let Served::Fetched(_, kept) = &served {
+    if let Served::Fetched(_, kept) = served {
         head.extend_from_slice(&kept.personal);
     }
     if age_s > 0 || !matches!(served, Served::Fetched(..)) {
@@ -127,7 +127,7 @@ pub(super) async fn send(
         for span in selection.spans() {
             multipart.iter().for_each(|multipart| multipart.write_part_head(out.writer.buffer(), span));
             let receipt = Receipt::for_span(job, entry, span).filter(|_| multipart.is_none());
-            send_span(job, entry, &mut body, span.clone(), framing, receipt, out).await?;
+            send_span(job, entry, body, span.clone(), framing, receipt, out).await?;
         }
         Ok::<_, Stop>(())
     };

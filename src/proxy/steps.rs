@@ -109,7 +109,7 @@ impl<'r> Cached<'r> {
             let step = match self.judge(&lookup) {
                 Ok((entry, served)) => self.reply(entry, served, out).await?,
                 Err(forward) => {
-                    Box::pin(self.miss(&mut lookup, forward, round < MOST_SHARED_ROUNDS, out)).await?
+                    io::boxed(|| self.miss(&mut lookup, forward, round < MOST_SHARED_ROUNDS, out)).await?
                 }
             };
             if matches!(step, Step::Done) {
@@ -305,7 +305,8 @@ impl<'r> Cached<'r> {
         match body.prepare(selection.spans(), !self.directives.only_if_cached).await {
             Ok(()) => {
                 Visit::of(self.job, self.request, &entry).begins(&served);
-                reply::send(self.job, &entry, selection, body, served, out).await?;
+                reply::send(self.job, &entry, &selection, &mut body, &served, out).await?;
+                drop(body);
                 cluster::sent(self.job, self.request, &entry, out).await;
                 Ok(Step::Done)
             }

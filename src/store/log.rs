@@ -201,7 +201,7 @@ impl OpenSegment {
                 let (device, start) = (self.queue.device(), (end - end % stripe_bytes).max(self.start));
                 let limit = (end + bytes).max(start + BUFFER_BYTES.max(2 * stripe_bytes));
                 let limit = limit.next_multiple_of(stripe_bytes).min(device.layout.segment_bytes);
-                let mut buffer = Appender::new((limit - start) as usize);
+                let mut buffer = Appender::for_device((limit - start) as usize);
                 if let Some(full) = full.map(|full| full.reader()) {
                     let written = (start - self.start) as usize;
                     buffer.push(&full.as_ref()[written..]);

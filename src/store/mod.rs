@@ -191,6 +191,12 @@ impl Store {
         self.index.get(key.fingerprint()).filter(|&location| self.spot(location).device.is_up())
     }
 
+    /// Starts to load what a look-up or a put of `key` will read.
+    pub(crate) fn prefetch(&self, key: Key) {
+        io::prefetch(self.removal_slot(key));
+        self.index.prefetch(key.fingerprint());
+    }
+
     fn removal_slot(&self, key: Key) -> &AtomicU64 {
         &self.removals[key.0 as usize % REMOVAL_SLOTS]
     }

@@ -49,7 +49,7 @@ fn back_end(machine: &Machine, settings: &Settings) -> Finding {
 fn huge_pages(machine: &Machine) -> Option<Finding> {
     Some(match machine.choice("sys/kernel/mm/transparent_hugepage/enabled")?.as_str() {
         "never" => {
-            advice("transparent huge pages are off, which slows lookups in a large index", super::TUNE)
+            advice("transparent huge pages are off, which slows disk hits and a large index", super::TUNE)
         }
         mode => fine(format!("transparent huge pages: {mode}")),
     })
