@@ -75,6 +75,7 @@ impl Command {
 
 /// Runs the command that the process was started with.
 pub fn run() -> ExitCode {
+    crate::io::share_system_heap();
     let command = CommandLine::parse().command;
     crate::observe::start();
     match command.run() {

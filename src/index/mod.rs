@@ -147,7 +147,7 @@ fn buckets_for(entries: usize) -> usize {
     next_step((entries * 100).div_ceil(BUCKET_SLOTS * MAX_LOAD_PERCENT))
 }
 
-/// Tables come in eight sizes for each doubling, which include the allocator's own.
+/// Tables come in eight sizes for each doubling.
 fn next_step(buckets: usize) -> usize {
     buckets.next_multiple_of((buckets.next_power_of_two() / 16).max(1))
 }

@@ -17,6 +17,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicU32};
 
+use allocator_api2::alloc::System;
+use allocator_api2::vec::Vec;
+
 use super::Entry;
 use super::atomics::{Atomic, Atomics, Hardware};
 use super::key::TAG_BITS;
@@ -28,7 +31,7 @@ const _: () = assert!(BUCKET_BYTES == 128 && TAG_BITS - 16 + LOCATION_BITS == 64
 /// The longest chain of moves that an insert tries.
 const MAX_MOVES: u32 = 3;
 
-#[repr(C)]
+#[repr(C, align(64))]
 struct Bucket<A: Atomics> {
     hints: [A::Short; BUCKET_SLOTS],
     /// A bit for each slot.
@@ -85,12 +88,15 @@ pub(super) struct Full;
 pub(super) struct Table<A: Atomics = Hardware> {
     version: A::Long,
     len: AtomicU32,
-    buckets: Box<[Bucket<A>]>,
+    /// The system's allocator joins the holes that growing tables leave. One with size classes keeps them,
+    /// up to half the index, because all tables outgrow a class at about the same time.
+    buckets: Vec<Bucket<A>, System>,
 }
 
 impl<A: Atomics> Table<A> {
     pub(super) fn new(bucket_count: usize) -> Self {
-        let buckets = (0..bucket_count).map(|_| Bucket::empty()).collect();
+        let mut buckets = Vec::with_capacity_in(bucket_count, System);
+        buckets.resize_with(bucket_count, Bucket::empty);
         Self { version: Default::default(), len: AtomicU32::new(0), buckets }
     }
 

@@ -65,7 +65,10 @@ pub(super) fn wake_here(runtime: u32, task: u32) -> bool {
 
 /// Runs `future` on this thread's runtime, beside the caller.
 pub(crate) fn spawn(future: impl Future<Output = ()> + 'static) {
-    let future = Box::pin(future);
+    spawn_boxed(Box::pin(future));
+}
+
+pub(crate) fn spawn_boxed(future: Pin<Box<dyn Future<Output = ()>>>) {
     TASKS.with_borrow_mut(|tasks| {
         let id = tasks.free.pop().unwrap_or_else(|| {
             tasks.all.push(Task::default());

@@ -48,6 +48,16 @@ pub(super) unsafe fn copy_past_caches(data: &[u8], to: *mut u8) {
     }
 }
 
+/// Has all threads share the system allocator's heap, so that one can use what another has freed. The main
+/// thread loads the index there, and the shards replace its tables.
+pub(crate) fn share_system_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only sets a limit.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
 /// Gives memory that has long been free back to the system. The allocator does so only while it is busy.
 pub(crate) fn release_free_memory() {
     super::huge::trim();

@@ -41,9 +41,9 @@ pub(crate) use disk::Disk;
 #[cfg(test)]
 pub(crate) use disk::SimulatedDisk;
 pub(crate) use driver::Backend;
-pub(crate) use executor::{Runtime, boxed, spawn, step_aside, yield_now};
+pub(crate) use executor::{Runtime, boxed, spawn, spawn_boxed, step_aside, yield_now};
 pub(crate) use lend::lendable_copy;
-pub(crate) use memory::{prefetch, release_free_memory};
+pub(crate) use memory::{prefetch, release_free_memory, share_system_heap};
 pub(crate) use published::Published;
 pub(crate) use reader::Reader;
 pub(crate) use signal::{Mailbox, Signal};

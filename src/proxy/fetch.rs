@@ -254,11 +254,11 @@ impl Fetch<'_> {
             let entry = Arc::new(Entry { layout: Layout::Inline(body), ..entry });
             lead.announce(Filled::Ready(entry.clone(), None));
             let (job, stored) = (job.clone(), entry.clone());
-            io::spawn(async move {
+            io::spawn_boxed(io::boxed(|| async move {
                 if lead.is_latest() {
                     job.cache().insert(stored, job.admission(timings, lead.followers() + 1)).await;
                 }
-            });
+            }));
             self.job.received(bytes).await;
             return Ok(Fetched::Kept(entry, kept));
         }

@@ -43,11 +43,15 @@ pub(crate) async fn read_head(
     let deadline = io::now() + patience;
     loop {
         if let Some(response) = Response::parse(reader.input(), limits).map_err(Failure::Head)? {
+            let framing = response.framing(method).map_err(Failure::Head)?;
             let head = Head {
                 status: response.status,
                 version: response.version,
-                framing: response.framing(method).map_err(Failure::Head)?,
-                content_length: response.content_length().ok().flatten(),
+                framing,
+                content_length: match framing {
+                    Framing::Length(length) => Some(length),
+                    _ => response.content_length().ok().flatten(),
+                },
                 fields: response.fields.detach(),
                 keep_alive: response.keep_alive(),
             };
