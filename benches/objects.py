@@ -24,6 +24,8 @@ BODY_BYTES = 100
 DISK_BYTES_PER_OBJECT = 800
 HITS = 200_000
 WARM_UP_OBJECTS = 5_000
+# The server flushes, and then gives back the buffers that it has stopped using.
+SETTLE_S = 5
 TARGETS = {"ram_bytes_per_object": 24.0, "start_after_stop_s": 2.0, "start_after_kill_s": 10.0}
 
 # Asks for the objects that `pick` makes of the numbers up to `count`, then waits for the last answers.
@@ -114,10 +116,10 @@ def measure(count: int, home: Path, origin: str, cpus: str) -> dict[str, float]:
     serve += ["--access-log", "off", "--cpus", cpus]
     with running(serve, "ready") as server:
         load(server, home, WARM_UP_OBJECTS, "n")
-        time.sleep(3)
+        time.sleep(SETTLE_S)
         idle_bytes = server.resident_bytes()
         load(server, home, count, "n")
-        time.sleep(3)
+        time.sleep(SETTLE_S)
         figures = {"objects": server.metric("objects"), "idle_mib": round(idle_bytes / 2**20, 1)}
         figures["ram_bytes_per_object"] = round((server.resident_bytes() - idle_bytes) / count, 1)
         figures["index_bytes_per_object"] = round(server.metric("index_bytes") / count, 1)
@@ -131,7 +133,7 @@ def measure(count: int, home: Path, origin: str, cpus: str) -> dict[str, float]:
             if not server.is_hit(count // 2) or server.metric("objects") < figures["objects"]:
                 sys.exit(f"objects were lost after a {after}")
             figures[f"start_after_{after}_s"] = round(time.monotonic() - start, 2)
-            time.sleep(3)
+            time.sleep(SETTLE_S)
             figures[f"ram_after_{after}"] = round((server.resident_bytes() - idle_bytes) / count, 1)
     return figures
 

@@ -42,9 +42,11 @@ pub(crate) struct Index {
 impl Index {
     /// An index that takes about `entries` without resizing.
     pub(crate) fn with_capacity(entries: u64) -> Self {
+        // A partition's share varies by its square root. All but one in fifteen stay within this margin.
+        let share = entries as usize / PARTITIONS + 1;
         Self {
             partitions: std::iter::repeat_with(OnceLock::new).take(PARTITIONS).collect(),
-            first_buckets: buckets_for(entries as usize / PARTITIONS + 1),
+            first_buckets: buckets_for(share + share.isqrt() * 3 / 2),
             bucket_count: AtomicUsize::new(0),
         }
     }
