@@ -30,6 +30,8 @@ def is_listening(port: int) -> bool:
 @contextlib.contextmanager
 def running(command: list[str], port: int, cpu: int, log: Path) -> Iterator[int]:
     """Runs a server in a session of its own, and yields that session's id once it listens."""
+    # No signal to this script reaches the server, so a TERM has to unwind as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with log.open("ab") as out:
         child = subprocess.Popen(
             ["taskset", "-c", str(cpu), *command], stdout=out, stderr=out, start_new_session=True
