@@ -29,7 +29,7 @@ const LINGER: Duration = Duration::from_secs(2);
 /// How long a drain waits for a request that may already be on its way.
 const DRAIN_GRACE: Duration = Duration::from_millis(250);
 /// The same for a connection's first request, which clients do not send again if it fails.
-const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(5);
+const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(3);
 
 /// What follows a response.
 enum Then {
